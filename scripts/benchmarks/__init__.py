@@ -1,0 +1,1 @@
+"""The code behind scripts/bench, scripts/acceptance and scripts/kill-test."""
