@@ -1,0 +1,78 @@
+//! Overwrites dead entries with deletion records, and gives their space back.
+
+use std::ops::Range;
+
+use super::disk::BLOCK_BYTES;
+use super::entry::{HEADER_BYTES, Header};
+use super::layout::SegmentId;
+use super::segment::SegmentHeader;
+use super::{Hash, Kind, Record, Store};
+use crate::error::{Context, Result};
+use crate::sabotage::Safeguard;
+
+/// Dead entries that lie end to end. A segment's header keeps a run within one segment.
+pub struct Run {
+    /// The first entry's name, which the deletion record carries.
+    pub first: Hash,
+    pub range: Range<u64>,
+}
+
+impl Run {
+    pub fn covering(mut records: Vec<Record>) -> Vec<Self> {
+        records.sort_unstable_by_key(|record| record.place.offset);
+        let runs = records.chunk_by(|left, right| left.place.end() == right.place.offset);
+        runs.map(|run| Self { first: run[0].hash, range: run[0].place.offset..run[run.len() - 1].place.end() })
+            .collect()
+    }
+}
+
+impl Store {
+    /// Erases runs and whole segments that the index has durably let go of.
+    pub(super) fn erase(&self, runs: &[Run], segments: &[SegmentId]) -> Result<()> {
+        // A reader may have looked up one of these places before the index let go of it.
+        drop(self.places.write());
+        let mut covered = Vec::with_capacity(runs.len());
+        for run in runs {
+            let generation = self.index.read().segment(self.layout.segment_at(run.range.start)).generation;
+            if generation != 0 {
+                let records = self.deletion_records(run, generation);
+                self.vital(self.data.write(run.range.start, &records).context("write a deletion record"))?;
+                covered.push(run.range.start + records.len() as u64..run.range.end);
+            }
+        }
+        for segment in segments {
+            self.vital(SegmentHeader::wipe(&*self.data, &self.layout, *segment))?;
+        }
+        if covered.is_empty() && segments.is_empty() {
+            return Ok(());
+        }
+        // Sync first: a punched payload under a live-looking header would be indexed again by a rebuild.
+        self.sync(Safeguard::EraseSync)?;
+        // Each step is tried whatever became of the others: nothing else remembers this space.
+        let released = segments.iter().map(|segment| self.release_segment(*segment)).fold(Ok(()), Result::and);
+        covered.into_iter().map(|range| self.punch_whole_blocks(range)).fold(released, Result::and)
+    }
+
+    pub(super) fn punch_whole_blocks(&self, range: Range<u64>) -> Result<()> {
+        let (start, end) = (range.start.next_multiple_of(BLOCK_BYTES), range.end / BLOCK_BYTES * BLOCK_BYTES);
+        if start < end { self.data.punch(start, end - start).context("punch a hole in the data file") } else { Ok(()) }
+    }
+
+    /// A deletion record, and a void for the rest of the run if that has room for one.
+    fn deletion_records(&self, run: &Run, generation: u64) -> Vec<u8> {
+        const RECORD_BYTES: u64 = HEADER_BYTES as u64;
+        let record = |kind, hash, range: Range<u64>| {
+            Header::covering(kind, hash, range.end - range.start).encode(
+                self.life(generation),
+                range.start,
+                range.start,
+            )
+        };
+        let Range { start, end } = run.range;
+        if end - start < 2 * RECORD_BYTES {
+            return record(Kind::Deletion, run.first, start..end).to_vec();
+        }
+        let middle = start + RECORD_BYTES;
+        [record(Kind::Deletion, run.first, start..middle), record(Kind::Void, Hash([0; 32]), middle..end)].concat()
+    }
+}

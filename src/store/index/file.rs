@@ -1,0 +1,236 @@
+//! The `.kv` file: a header, a checkpoint, and a journal with one frame a commit.
+//!
+//! It is a cache. Whatever is wrong with it makes it count as shorter or as absent, and a failure to write it fails
+//! nothing else.
+
+use std::io;
+use std::sync::Arc;
+
+use super::checkpoint::{Checkpoint, KEY_BYTES};
+use super::record::RECORD_BYTES;
+use super::{Changes, Contents, Index, Record, Slot};
+use crate::codec::{Encode, FRAME_OVERHEAD_BYTES, Reader, checksum, frame, unframe};
+use crate::error::Result;
+use crate::store::anchor::Anchor;
+use crate::store::disk::{Disk, File};
+use crate::store::layout::{Layout, Position, SegmentId};
+
+const HEADER_BYTES: usize = 128;
+/// Changes with the file's layout, which no promise covers.
+const MAGIC: &[u8] = b"moltfs index 1\n";
+
+/// The moment of the store's history that a checkpoint or a frame brings the index to.
+#[derive(Clone, Copy)]
+pub struct Stamp {
+    pub epoch: u64,
+    pub position: Position,
+}
+
+impl Stamp {
+    pub fn of(anchor: &Anchor) -> Self {
+        Self { epoch: anchor.epoch, position: anchor.to }
+    }
+
+    /// Whether only appends lie between this moment and the anchor.
+    fn leads_to(&self, anchor: &Anchor) -> bool {
+        self.epoch == anchor.epoch && self.position <= anchor.to
+    }
+
+    fn encode(&self, bytes: &mut Vec<u8>) {
+        bytes.put_number(self.epoch);
+        self.position.encode(bytes);
+    }
+
+    fn decode(reader: &mut Reader<'_>, layout: &Layout) -> Result<Self> {
+        Ok(Self { epoch: reader.number()?, position: Position::decode(reader, layout)? })
+    }
+}
+
+/// An index as the file had it.
+pub struct Loaded {
+    pub index: Index,
+    pub position: Position,
+    pub journal: Journal,
+    /// The entries that the last frame with removals took out: a crash may have come before they were erased.
+    pub last_removed: Vec<Record>,
+    /// What the last frame carries for the layers above.
+    pub memo: Vec<u8>,
+}
+
+/// Where the next frame goes. The default is a journal that takes none until a checkpoint has been written.
+#[derive(Default)]
+pub struct Journal {
+    file: Option<Arc<dyn File>>,
+    start: u64,
+    end: u64,
+    /// The checksum of what precedes, so that a frame is valid only in its own place in its own history.
+    seed: u64,
+}
+
+impl Journal {
+    pub fn is_broken(&self) -> bool {
+        self.file.is_none()
+    }
+
+    /// The sizes of the checkpoint and of the frames.
+    pub fn sizes(&self) -> (u64, u64) {
+        (self.start, self.end - self.start)
+    }
+
+    pub fn append(&mut self, stamp: Stamp, changes: &Changes, memo: &[u8], sync: bool) {
+        let Some(file) = &self.file else { return };
+        let mut body = Vec::with_capacity(64 + memo.len() + changes.records.len() * (RECORD_BYTES + 5));
+        stamp.encode(&mut body);
+        body.put_string(memo);
+        body.put_number(changes.generations.len() as u64);
+        for (segment, generation) in &changes.generations {
+            body.put_number(segment.0.into());
+            body.put_number(*generation);
+        }
+        for (slot, record) in &changes.records {
+            body.put_number(u64::from(slot.0) << 1 | u64::from(record.is_some()));
+            if let Some(record) = record {
+                body.extend_from_slice(&record.encode());
+            }
+        }
+        let framed = frame(self.seed, &body);
+        match file.write(self.end, &framed).and_then(|()| if sync { file.sync() } else { Ok(()) }) {
+            Ok(()) => (self.end, self.seed) = (self.end + framed.len() as u64, checksum(self.seed, &body)),
+            Err(error) => {
+                tracing::warn!("cannot write the index, so the next mount may have to rebuild it: {error}");
+                *self = Self::default();
+            }
+        }
+    }
+}
+
+/// Replaces the index file with one that holds `contents` and an empty journal.
+pub fn write(disk: &dyn Disk, layout: &Layout, stamp: Stamp, contents: &Contents) -> io::Result<(Checkpoint, Journal)> {
+    let attempt = || {
+        let file = disk.draft_index()?;
+        // First, so that even an empty checkpoint lies inside the file when it is mapped.
+        file.write(0, &[0; HEADER_BYTES])?;
+        let checkpoint = Checkpoint::write(&*file, HEADER_BYTES, contents)?;
+        let seed = checksum(layout.store_id, checkpoint.bytes());
+        let mut header = MAGIC.to_vec();
+        header.put_number(checkpoint.slots() as u64);
+        header.put_number(((checkpoint.bytes().len() - checkpoint.slots() * RECORD_BYTES) / KEY_BYTES) as u64);
+        header.put_number(seed);
+        file.write(0, &frame(layout.store_id, &header))?;
+
+        // The segments' generations and the stamp are the journal's first frame.
+        let start = (HEADER_BYTES + checkpoint.bytes().len()) as u64;
+        let mut journal = Journal { file: Some(file), start, end: start, seed };
+        let generations =
+            (0..).map(SegmentId).zip(contents.segments.iter().map(|segment| segment.generation)).collect();
+        journal.append(stamp, &Changes { generations, records: Vec::new() }, &[], true);
+        if journal.is_broken() {
+            return Err(io::Error::other("its journal could not be started"));
+        }
+        disk.publish_draft()?;
+        Ok((checkpoint, journal))
+    };
+    attempt().inspect_err(|_| disk.discard_draft())
+}
+
+/// Loads as much of the index file as leads to `anchor`. None if no part of it does.
+pub fn load(disk: &dyn Disk, layout: &Layout, anchor: &Anchor) -> Option<Loaded> {
+    let file = disk.index().ok()?;
+    let size = usize::try_from(file.size().ok()?).ok()?;
+    let header = file.read(0, HEADER_BYTES).ok()?;
+    let mut reader = Reader::new(unframe(layout.store_id, &header)?.strip_prefix(MAGIC)?, "index header");
+    let (slots, keys): (u32, u32) = (reader.number().ok()?, reader.number().ok()?);
+    let seed: u64 = reader.number().ok()?;
+    let start = HEADER_BYTES + slots as usize * RECORD_BYTES + keys as usize * KEY_BYTES;
+    if start > size || checksum_by_reading(&*file, layout, start).ok()? != seed {
+        return None;
+    }
+    let checkpoint = Checkpoint::map(&*file, HEADER_BYTES, slots as usize, keys as usize).ok()?;
+    // Frames are far smaller than this unless the file is no index at all.
+    let frames = file.read(start as u64, (size - start).min(start + (256 << 20))).ok()?;
+    let journal = Journal { file: Some(file), start: start as u64, end: start as u64, seed };
+    replay(layout, anchor, checkpoint, journal, &frames).ok()?
+}
+
+/// An unreadable block is an error here. Through the mapping it would be a fatal signal.
+fn checksum_by_reading(file: &dyn File, layout: &Layout, end: usize) -> io::Result<u64> {
+    const STEP_BYTES: usize = 256 << 10;
+    let mut hasher = twox_hash::XxHash3_64::with_seed(layout.store_id);
+    for offset in (HEADER_BYTES..end).step_by(STEP_BYTES) {
+        std::hash::Hasher::write(&mut hasher, &file.read(offset as u64, STEP_BYTES.min(end - offset))?);
+    }
+    Ok(std::hash::Hasher::finish(&hasher))
+}
+
+fn replay(
+    layout: &Layout,
+    anchor: &Anchor,
+    checkpoint: Checkpoint,
+    mut journal: Journal,
+    mut bytes: &[u8],
+) -> Result<Option<Loaded>> {
+    let (mut frames, mut seed, mut end) = (Vec::new(), journal.seed, journal.end);
+    let (mut usable, mut position) = (0, Position::default());
+    while let Some(body) = unframe(seed, bytes) {
+        bytes = &bytes[body.len() + FRAME_OVERHEAD_BYTES..];
+        (seed, end) = (checksum(seed, body), end + (body.len() + FRAME_OVERHEAD_BYTES) as u64);
+        let mut reader = Reader::new(body, "index frame");
+        let stamp = Stamp::decode(&mut reader, layout)?;
+        frames.push(reader);
+        if stamp.leads_to(anchor) {
+            (usable, position, journal.seed, journal.end) = (frames.len(), stamp.position, seed, end);
+        }
+    }
+    let Some((first, later)) = frames[..usable].split_first_mut() else { return Ok(None) };
+
+    let mut memo = first.string()?;
+    let generations: Vec<u64> = decode_generations(first)?.into_iter().map(|(_, generation)| generation).collect();
+    let Some(mut index) = Index::from_checkpoint(*layout, checkpoint, &generations) else { return Ok(None) };
+    let mut last_removed = Vec::new();
+    for reader in later {
+        memo = reader.string()?;
+        let removed = apply(&mut index, reader)?;
+        if !removed.is_empty() {
+            last_removed = removed;
+        }
+    }
+    // A segment that has been freed since may hold new entries at the same offsets.
+    last_removed.retain(|(record, generation)| *generation != 0 && *generation == index.generation_of(record));
+    let last_removed = last_removed.into_iter().map(|(record, _)| record).collect();
+    Ok(Some(Loaded { index, position, journal, last_removed, memo: memo.to_vec() }))
+}
+
+fn decode_generations(reader: &mut Reader<'_>) -> Result<Vec<(SegmentId, u64)>> {
+    let mut generations = Vec::new();
+    for _ in 0..reader.number::<u32>()? {
+        generations.push((SegmentId(reader.number()?), reader.number()?));
+    }
+    Ok(generations)
+}
+
+/// Applies one frame, and returns the records that it removes, each with its segment's generation.
+fn apply(index: &mut Index, reader: &mut Reader<'_>) -> Result<Vec<(Record, u64)>> {
+    // Slots and segments are handed out lowest first, so a frame can't name one far beyond those known.
+    const LEAP_MAX: usize = 1 << 20;
+    let generations = decode_generations(reader)?;
+    for (segment, generation) in &generations {
+        reader.require((segment.0 as usize) < index.segments().len() + LEAP_MAX)?;
+        index.set_generation(*segment, *generation);
+    }
+    let mut removed = Vec::new();
+    while !reader.is_empty() {
+        let tag: u64 = reader.number()?;
+        reader.require(tag >> 1 < (index.occupied().len() + LEAP_MAX) as u64)?;
+        let slot = Slot::at((tag >> 1) as usize);
+        let record = if tag & 1 == 1 {
+            let record = Record::decode(&reader.array()?).filter(|record| index.is_in_use(record));
+            Some(record.ok_or_else(|| reader.malformed())?)
+        } else {
+            removed.extend(index.record(slot).map(|record| (record, index.generation_of(&record))));
+            None
+        };
+        index.set(slot, record);
+    }
+    index.forget_changes();
+    Ok(removed)
+}

@@ -1,0 +1,235 @@
+//! The map from hash to place: a memory-mapped checkpoint, and in memory the changes since.
+//!
+//! Each entry keeps one slot number for as long as it is stored, so marks, counts and pins are arrays over slots.
+
+mod checkpoint;
+pub mod file;
+mod record;
+
+use std::sync::Arc;
+
+use fixedbitset::FixedBitSet;
+use hashbrown::{HashMap, HashTable};
+
+use self::checkpoint::Checkpoint;
+pub use self::record::{Record, Slot};
+use super::Hash;
+use super::layout::{Layout, SegmentId};
+
+/// Fewer new records than this never call for a checkpoint.
+pub const CHECKPOINT_RECORDS_DEFAULT: usize = 250_000;
+
+/// What the index knows of a segment.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct SegmentUse {
+    /// Zero while the segment is free.
+    pub generation: u64,
+    /// What its indexed entries take.
+    pub live_bytes: u64,
+}
+
+/// What has changed between two commits, as the state in which the later one found it.
+#[derive(Default)]
+pub struct Changes {
+    pub generations: Vec<(SegmentId, u64)>,
+    pub records: Vec<(Slot, Option<Record>)>,
+}
+
+/// The index's content. Cloning costs what has changed since the checkpoint, and a bit a slot.
+#[derive(Clone, Default)]
+pub struct Contents {
+    checkpoint: Arc<Checkpoint>,
+    /// Records that are newer than the checkpoint's.
+    recent: HashMap<Slot, Record>,
+    occupied: FixedBitSet,
+    segments: Vec<SegmentUse>,
+}
+
+impl Contents {
+    fn record(&self, slot: Slot) -> Option<Record> {
+        if !self.occupied.contains(slot.index()) {
+            return None;
+        }
+        self.recent.get(&slot).copied().or_else(|| self.checkpoint.record(slot))
+    }
+}
+
+pub struct Index {
+    layout: Layout,
+    contents: Contents,
+    /// The keys of `recent`, by the hashes of their records.
+    recent_by_hash: HashTable<(u64, Slot)>,
+    /// No slot below this is vacant.
+    vacant_from: usize,
+    entries: u64,
+    live_bytes: u64,
+    changed_slots: Vec<Slot>,
+    changed_segments: Vec<SegmentId>,
+}
+
+impl Index {
+    pub fn new(layout: Layout) -> Self {
+        Self {
+            layout,
+            contents: Contents::default(),
+            recent_by_hash: HashTable::new(),
+            vacant_from: 0,
+            entries: 0,
+            live_bytes: 0,
+            changed_slots: Vec::new(),
+            changed_segments: Vec::new(),
+        }
+    }
+
+    /// None if a record lies outside the segments in use.
+    fn from_checkpoint(layout: Layout, checkpoint: Checkpoint, generations: &[u64]) -> Option<Self> {
+        let mut index = Self::new(layout);
+        index.contents.segments =
+            generations.iter().map(|&generation| SegmentUse { generation, live_bytes: 0 }).collect();
+        index.contents.occupied.grow(checkpoint.slots());
+        for slot in (0..checkpoint.slots()).map(Slot::at) {
+            if let Some(record) = checkpoint.record(slot) {
+                index.is_in_use(&record).then(|| index.occupy(slot, &record))?;
+            }
+        }
+        index.contents.checkpoint = Arc::new(checkpoint);
+        Some(index)
+    }
+
+    fn is_in_use(&self, record: &Record) -> bool {
+        let segment = self.layout.segment_at(record.place.offset);
+        let start = self.layout.start_of(segment);
+        let inside = start < record.place.offset && record.place.end() <= start + self.layout.segment_bytes;
+        inside && self.segment(segment).generation != 0
+    }
+
+    pub fn find(&self, hash: &Hash) -> Option<(Slot, Record)> {
+        let prefix = hash.prefix();
+        let recent = self.recent_by_hash.iter_hash(prefix).filter(|(other, _)| *other == prefix).map(|(_, slot)| *slot);
+        let holding = |slot| Some((slot, self.record(slot).filter(|record| record.hash == *hash)?));
+        recent.filter_map(holding).next().or_else(|| self.contents.checkpoint.candidates(hash).find_map(holding))
+    }
+
+    pub fn record(&self, slot: Slot) -> Option<Record> {
+        self.contents.record(slot)
+    }
+
+    /// Adds an entry, or gives it a new place.
+    pub fn insert(&mut self, record: Record) -> Slot {
+        let slot = match self.find(&record.hash) {
+            Some((slot, _)) => slot,
+            None => {
+                while self.contents.occupied.contains(self.vacant_from) {
+                    self.vacant_from += 1;
+                }
+                Slot::at(self.vacant_from)
+            }
+        };
+        self.set(slot, Some(record));
+        slot
+    }
+
+    /// Fills or vacates a slot.
+    pub fn set(&mut self, slot: Slot, record: Option<Record>) {
+        if let Some(old) = self.record(slot) {
+            self.contents.segments[self.layout.segment_at(old.place.offset).0 as usize].live_bytes -=
+                old.place.span_bytes();
+            self.contents.occupied.remove(slot.index());
+            self.live_bytes -= old.place.span_bytes();
+            self.entries -= 1;
+            if self.contents.recent.remove(&slot).is_some()
+                && let Ok(found) = self.recent_by_hash.find_entry(old.hash.prefix(), |(_, other)| *other == slot)
+            {
+                found.remove();
+            }
+        }
+        match record {
+            Some(record) => {
+                self.occupy(slot, &record);
+                self.contents.recent.insert(slot, record);
+                self.recent_by_hash.insert_unique(record.hash.prefix(), (record.hash.prefix(), slot), |(key, _)| *key);
+            }
+            None => self.vacant_from = self.vacant_from.min(slot.index()),
+        }
+        self.changed_slots.push(slot);
+    }
+
+    fn occupy(&mut self, slot: Slot, record: &Record) {
+        if slot.index() >= self.contents.occupied.len() {
+            self.contents.occupied.grow((slot.index() + 1).next_multiple_of(1 << 12));
+        }
+        self.contents.occupied.insert(slot.index());
+        self.contents.segments[self.layout.segment_at(record.place.offset).0 as usize].live_bytes +=
+            record.place.span_bytes();
+        self.live_bytes += record.place.span_bytes();
+        self.entries += 1;
+    }
+
+    pub fn occupied(&self) -> &FixedBitSet {
+        &self.contents.occupied
+    }
+
+    pub fn entries(&self) -> u64 {
+        self.entries
+    }
+
+    pub fn live_bytes(&self) -> u64 {
+        self.live_bytes
+    }
+
+    pub fn segments(&self) -> &[SegmentUse] {
+        &self.contents.segments
+    }
+
+    pub fn segment(&self, segment: SegmentId) -> SegmentUse {
+        self.segments().get(segment.0 as usize).copied().unwrap_or_default()
+    }
+
+    pub fn generation_of(&self, record: &Record) -> u64 {
+        self.segment(self.layout.segment_at(record.place.offset)).generation
+    }
+
+    /// Starts a life of a segment, or with generation zero ends it.
+    pub fn set_generation(&mut self, segment: SegmentId, generation: u64) {
+        let segments = &mut self.contents.segments;
+        segments.resize(segments.len().max(segment.0 as usize + 1), SegmentUse::default());
+        segments[segment.0 as usize].generation = generation;
+        self.changed_segments.push(segment);
+    }
+
+    pub fn take_changes(&mut self) -> Changes {
+        let (slots, segments) = (std::mem::take(&mut self.changed_slots), std::mem::take(&mut self.changed_segments));
+        Changes {
+            generations: segments.into_iter().map(|segment| (segment, self.segment(segment).generation)).collect(),
+            records: slots.into_iter().map(|slot| (slot, self.record(slot))).collect(),
+        }
+    }
+
+    pub fn forget_changes(&mut self) {
+        (self.changed_slots, self.changed_segments) = Default::default();
+    }
+
+    /// How many records are held in memory.
+    pub fn recent_records(&self) -> usize {
+        self.contents.recent.len()
+    }
+
+    pub fn contents(&self) -> Contents {
+        self.contents.clone()
+    }
+
+    /// Switches to a checkpoint that was written from `written`, and keeps in memory only what has changed since.
+    pub fn rebase(&mut self, checkpoint: Checkpoint, written: &Contents) -> Retired {
+        let newer = self.contents.recent.iter().filter(|(slot, record)| written.recent.get(*slot) != Some(record));
+        let recent: HashMap<Slot, Record> = newer.map(|(slot, record)| (*slot, *record)).collect();
+        self.recent_by_hash = HashTable::with_capacity(recent.len());
+        for (slot, record) in &recent {
+            self.recent_by_hash.insert_unique(record.hash.prefix(), (record.hash.prefix(), *slot), |(key, _)| *key);
+        }
+        self.contents.recent = recent;
+        std::mem::replace(&mut self.contents.checkpoint, Arc::new(checkpoint))
+    }
+}
+
+/// A replaced checkpoint. Unmapping a large one is slow, so it is dropped outside the index's lock.
+pub type Retired = Arc<Checkpoint>;

@@ -1,0 +1,157 @@
+//! What the store can tell about itself.
+
+use super::anchor::{Anchor, Stage};
+use super::disk::BLOCK_BYTES;
+use super::layout::SegmentId;
+use super::scan::Stretch;
+use super::segment::{self, SegmentHeader};
+use super::{Header, Maintenance, Place, Record, SegmentUse, Slot, Store};
+use crate::error::{Context, Result};
+use crate::sabotage::Safeguard;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Statistics {
+    /// Indexed entries, those that await collection included.
+    pub entries: u64,
+    /// What they take in the data file.
+    pub live_bytes: u64,
+    pub file_bytes: u64,
+    pub allocated_bytes: u64,
+    /// Allocated, and kept for accepted writes and for a full disk.
+    pub reserve_bytes: u64,
+    /// How much more can be written.
+    pub writable_bytes: u64,
+    pub segment_bytes: u64,
+    pub index_rebuilt: bool,
+}
+
+impl Store {
+    pub fn statistics(&self) -> Result<Statistics> {
+        let usage = self.disk.usage().context("measure the data file")?;
+        let index = self.index.read();
+        Ok(Statistics {
+            entries: index.entries(),
+            live_bytes: index.live_bytes(),
+            file_bytes: usage.file_bytes,
+            allocated_bytes: usage.allocated_bytes,
+            reserve_bytes: self.reserve_bytes(),
+            writable_bytes: self.writable_bytes(usage.available_bytes),
+            segment_bytes: self.layout.segment_bytes,
+            index_rebuilt: self.index_rebuilt,
+        })
+    }
+
+    pub fn entries(&self) -> u64 {
+        self.index.read().entries()
+    }
+
+    /// No entry has a slot this high.
+    pub fn slots(&self) -> usize {
+        self.index.read().occupied().len()
+    }
+
+    pub fn record(&self, slot: Slot) -> Option<Record> {
+        self.index.read().record(slot)
+    }
+
+    pub fn segment_bytes(&self) -> u64 {
+        self.layout.segment_bytes
+    }
+
+    pub fn segment_at(&self, offset: u64) -> SegmentId {
+        self.layout.segment_at(offset)
+    }
+
+    /// Every segment of the data file, in the file's order.
+    pub fn segments(&self) -> Vec<SegmentUse> {
+        let count = self.space.lock().segments as usize;
+        let mut segments = self.index.read().segments().to_vec();
+        segments.resize(count, SegmentUse::default());
+        segments
+    }
+
+    /// The segment that new entries go to.
+    pub fn open_segment_id(&self) -> Option<SegmentId> {
+        let head = self.log.lock().head;
+        (head.generation != 0).then_some(head.segment)
+    }
+
+    /// The entries that lie in a segment, deletion records too, each with whether the index has it there.
+    pub fn list_segment(&self, segment: SegmentId) -> Result<Vec<(Header, Place, bool)>> {
+        let Some(stretch) = self.read_segment(segment)? else { return Ok(Vec::new()) };
+        Ok(stretch
+            .entries()
+            .map(|(header, place)| (header, place, self.holds(&Record { hash: header.hash, place })))
+            .collect())
+    }
+
+    /// All that has been written to a segment. None if it is free.
+    pub(super) fn read_segment(&self, segment: SegmentId) -> Result<Option<Stretch>> {
+        let generation = self.index.read().segment(segment).generation;
+        if generation == 0 {
+            return Ok(None);
+        }
+        let mut log = self.log.lock();
+        let is_open = log.head.generation == generation;
+        if is_open && self.read_only_reason().is_none() {
+            self.flush(&mut log)?;
+        }
+        let end = if is_open { log.head.offset.into() } else { self.layout.segment_bytes };
+        drop(log);
+        let start = self.layout.start_of(segment);
+        Stretch::read(&*self.data, self.life(generation), start + u64::from(segment::HEADER_BYTES)..start + end)
+            .map(Some)
+    }
+}
+
+impl Maintenance<'_> {
+    /// Describes each damaged copy of a superblock, a closed store's anchor or a segment header. The other copy is
+    /// in use, so nothing is lost; with `mend`, the damaged one is written again.
+    pub fn check_structure(&self, mend: bool) -> Result<Vec<String>> {
+        let store = self.store;
+        let (data, layout) = (&*store.data, &store.layout);
+        let committer = store.committer.lock();
+        let mut faults: Vec<(String, u64, Vec<u8>)> = Vec::new();
+        for (offset, block) in layout.superblocks() {
+            if data.read(offset, block.len()).ok().as_ref() != Some(&block) {
+                faults.push(("a superblock".into(), offset, block));
+            }
+        }
+        // After a crash, an anchor may be torn and no worse. Opening the store for writing replaces it.
+        for stage in [Stage::Proposal, Stage::Seal].into_iter().filter(|_| committer.anchor.closed) {
+            let (offset, block) = (Anchor::offset(committer.anchor.number, stage), committer.anchor.encode(layout));
+            if data.read(offset, block.len()).ok().as_ref() != Some(&block) {
+                faults.push(("an anchor".into(), offset, block));
+            }
+        }
+        let durable_generation = committer.anchor.to.generation;
+        drop(committer);
+        for (segment, used) in (0..).map(SegmentId).zip(store.segments()) {
+            if !(1..=durable_generation).contains(&used.generation) {
+                continue;
+            }
+            let copies = SegmentHeader::read_copies(data, layout, segment).unwrap_or_default();
+            let copies = copies.map(|copy| copy.filter(|header| header.generation == used.generation));
+            // With no `previous`, catching up through this segment gives way to a rebuild, which needs none.
+            let good = copies[0]
+                .or(copies[1])
+                .unwrap_or(SegmentHeader { generation: used.generation, previous: Default::default() });
+            for (copy, _) in (0..).zip(copies).filter(|(_, header)| header.is_none()) {
+                let block = good.encode(layout, segment)[..BLOCK_BYTES as usize].to_vec();
+                faults.push((
+                    format!("a header of segment {}", segment.0),
+                    layout.start_of(segment) + copy * BLOCK_BYTES,
+                    block,
+                ));
+            }
+        }
+        if mend && !faults.is_empty() {
+            store.check_writable()?;
+            for (_, offset, block) in &faults {
+                store.vital(data.write(*offset, block).context("write to the data file"))?;
+            }
+            store.sync(Safeguard::CommitSync)?;
+        }
+        Ok(faults.into_iter().map(|(what, offset, _)| format!("{what} at offset {offset} is damaged")).collect())
+    }
+}

@@ -1,0 +1,94 @@
+//! Appends entries to the open segment, through a buffer.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::Store;
+use super::disk::Advice;
+use super::entry::{Packed, Place};
+use super::layout::Position;
+use super::segment::{self, SegmentHeader};
+use crate::error::{Context, Error, Result};
+
+const BUFFER_BYTES: usize = 512 << 10;
+
+pub struct Log {
+    /// Where the next entry goes.
+    pub head: Position,
+    pub next_generation: u64,
+    /// The store is being closed: an entry appended now would lie beyond the last anchor.
+    pub closed: bool,
+    /// The bytes just before `head` that the file doesn't have yet.
+    buffer: Vec<u8>,
+}
+
+impl Log {
+    pub fn new(head: Position, next_generation: u64) -> Self {
+        Self { head, next_generation, closed: false, buffer: Vec::new() }
+    }
+}
+
+impl Store {
+    pub(super) fn append(&self, log: &mut Log, entry: &Packed) -> Result<Place> {
+        self.check_writable()?;
+        if log.closed {
+            return Err(Error::ReadOnly("it is being closed".into()));
+        }
+        if entry.header.place(self.layout.offset_of(log.head)).span_bytes() > self.head_room_bytes(log.head) {
+            self.open_segment(log)?;
+        }
+        let place = entry.header.place(self.layout.offset_of(log.head));
+        entry.encode(&mut log.buffer, self.life(log.head.generation), place.offset);
+        log.head.offset += place.span_bytes() as u32;
+        self.ledger.head_room_bytes.store(self.head_room_bytes(log.head), Relaxed);
+        if log.buffer.len() >= BUFFER_BYTES {
+            self.flush(log)?;
+        }
+        Ok(place)
+    }
+
+    pub(super) fn head_room_bytes(&self, head: Position) -> u64 {
+        if head.generation == 0 { 0 } else { self.layout.segment_bytes - u64::from(head.offset) }
+    }
+
+    /// Leaves the open segment for the lowest free one.
+    pub(super) fn open_segment(&self, log: &mut Log) -> Result<()> {
+        self.flush(log)?;
+        if log.head.generation != 0 {
+            self.data.advise(self.layout.start_of(log.head.segment), self.layout.segment_bytes, Advice::WriteBack);
+        }
+        let segment = self.take_segment()?;
+        let header = SegmentHeader { generation: log.next_generation, previous: log.head };
+        log.next_generation += 1;
+        log.head = Position { generation: header.generation, segment, offset: segment::HEADER_BYTES };
+        log.buffer.extend(header.encode(&self.layout, segment));
+        self.ledger.head_room_bytes.store(self.head_room_bytes(log.head), Relaxed);
+        self.open_generation.store(header.generation, Relaxed);
+        self.index.write().set_generation(segment, header.generation);
+        Ok(())
+    }
+
+    /// After a failure the buffer stays, so that its entries can still be read.
+    pub(super) fn flush(&self, log: &mut Log) -> Result<()> {
+        if !log.buffer.is_empty() {
+            let offset = self.layout.offset_of(log.head) - log.buffer.len() as u64;
+            self.vital(self.data.write(offset, &log.buffer).context("write to the data file"))?;
+            log.buffer.clear();
+        }
+        Ok(())
+    }
+
+    /// Reads from within one entry of a segment of the given generation, wherever its bytes are by now.
+    pub(super) fn read_through_log(&self, generation: u64, offset: u64, len: usize) -> std::io::Result<Vec<u8>> {
+        if generation == self.open_generation.load(Relaxed) {
+            let log = self.log.lock();
+            let buffer_start = self.layout.offset_of(log.head) - log.buffer.len() as u64;
+            if log.head.generation == generation
+                && let Some(within) = offset.checked_sub(buffer_start)
+                && let Some(bytes) = log.buffer.get(within as usize..within as usize + len)
+            {
+                return Ok(bytes.to_vec());
+            }
+        }
+        self.data.read(offset, len)
+    }
+}

@@ -1,0 +1,147 @@
+//! The store: content-addressed entries in one data file, and the index that finds them.
+//!
+//! Locks are taken in this order: `maintenance`, `committer`, `syncing`, `places`, `log`, `space`, `index`, `pins`.
+
+mod anchor;
+mod commit;
+pub mod disk;
+mod entry;
+mod erase;
+mod hash;
+mod index;
+mod inspect;
+mod layout;
+mod log;
+mod open;
+mod pin;
+mod pipeline;
+mod read;
+mod recover;
+mod relocate;
+mod scan;
+mod segment;
+mod space;
+mod sweep;
+#[cfg(test)]
+mod tests;
+
+use std::sync::atomic::AtomicU64;
+use std::sync::{Arc, OnceLock};
+
+use bytes::Bytes;
+use parking_lot::{Mutex, RwLock};
+
+use self::commit::Committer;
+use self::disk::{Disk, File};
+use self::entry::Life;
+pub use self::entry::{CONTENT_BYTES_MAX, Compression, Header, Packed, Place};
+pub use self::hash::{Hash, Kind, join_references, split_references};
+use self::index::Index;
+pub use self::index::{Record, SegmentUse, Slot};
+pub use self::inspect::Statistics;
+use self::layout::Layout;
+pub use self::layout::{FORMAT_VERSION, SEGMENT_BYTES_DEFAULT, SEGMENT_BYTES_MIN, SegmentId};
+use self::log::Log;
+pub use self::open::StoreOptions;
+pub use self::pin::Pin;
+use self::pin::Pins;
+pub use self::pipeline::{Pending, Pipeline};
+pub use self::read::{Health, missing};
+pub use self::space::{Debt, Purpose};
+use self::space::{Ledger, Space};
+pub use self::sweep::{Maintenance, Swept};
+use crate::error::{Error, Result};
+use crate::sabotage::Safeguard;
+
+pub struct Store {
+    disk: Arc<dyn Disk>,
+    data: Arc<dyn File>,
+    layout: Layout,
+    options: StoreOptions,
+    index_rebuilt: bool,
+    /// Why nothing more is written.
+    read_only: OnceLock<String>,
+    /// Held by whoever sweeps, moves or scrubs entries.
+    maintenance: Mutex<()>,
+    committer: Mutex<Committer>,
+    syncing: Mutex<()>,
+    /// Readers share this from looking a place up until they have read it. Taking it exclusively waits for them.
+    places: RwLock<()>,
+    log: Mutex<Log>,
+    /// The generation of the segment that the log is writing to.
+    open_generation: AtomicU64,
+    space: Mutex<Space>,
+    ledger: Ledger,
+    index: RwLock<Index>,
+    pins: Arc<Mutex<Pins>>,
+}
+
+impl Store {
+    /// Stores an entry, unless it is there already. It is durable after the next commit.
+    pub fn put(&self, kind: Kind, content: &Bytes) -> Result<Pin> {
+        assert!(kind.has_content() && content.len() <= CONTENT_BYTES_MAX, "no entry can hold this");
+        let hash = Hash::of(kind, content);
+        self.put_with(hash, || Packed::new(kind, hash, content, self.options.compression_of(kind, content.len())))
+    }
+
+    /// Stores an entry from elsewhere as it is, once its content has proved to match its hash. Returns that content.
+    pub fn put_packed(&self, entry: &Packed) -> Result<(Pin, Bytes)> {
+        let hash = entry.header.hash;
+        let content = entry.unpack().filter(|_| entry.header.kind.has_content());
+        let content = content.ok_or_else(|| Error::damaged(format!("entry {hash} does not match its hash")))?;
+        Ok((self.put_with(hash, || entry.clone())?, content))
+    }
+
+    fn put_with(&self, hash: Hash, pack: impl FnOnce() -> Packed) -> Result<Pin> {
+        // A hit is read back first. Trusting a damaged entry would lose the new copy too; replacing it heals the old.
+        let unsound = match self.pin(&hash) {
+            Some(pin) if !Safeguard::VerifyHit.holds() || self.is_sound(&hash) => return Ok(pin),
+            unsound => unsound,
+        };
+        let entry = pack();
+        let mut log = self.log.lock();
+        // Another thread may have stored the same content meanwhile.
+        if unsound.is_none()
+            && let Some(pin) = self.pin(&hash)
+        {
+            return Ok(pin);
+        }
+        let place = self.append(&mut log, &entry)?;
+        let mut index = self.index.write();
+        Ok(Pin::new(&self.pins, index.insert(Record { hash, place }), hash))
+    }
+
+    /// Pins an entry, if it is stored.
+    pub fn pin(&self, hash: &Hash) -> Option<Pin> {
+        let index = self.index.read();
+        index.find(hash).map(|(slot, _)| Pin::new(&self.pins, slot, *hash))
+    }
+
+    pub fn find(&self, hash: &Hash) -> Option<(Slot, Record)> {
+        self.index.read().find(hash)
+    }
+
+    /// Why the store takes no changes, if it doesn't.
+    pub fn read_only_reason(&self) -> Option<&str> {
+        self.read_only.get().map(String::as_str)
+    }
+
+    pub fn check_writable(&self) -> Result<()> {
+        self.read_only_reason().map_or(Ok(()), |reason| Err(Error::ReadOnly(reason.into())))
+    }
+
+    /// Passes on the result of a step that later writes would build on. If it failed, there are no later writes:
+    /// after a failed sync the host may have dropped any unsynced byte, and a second sync would not say so.
+    pub fn vital<T>(&self, result: Result<T>) -> Result<T> {
+        if let Err(error) = &result
+            && self.read_only.set(error.to_string()).is_ok()
+        {
+            tracing::error!("the store is now read-only: {error}");
+        }
+        result
+    }
+
+    fn life(&self, generation: u64) -> Life {
+        Life { store_id: self.layout.store_id, generation }
+    }
+}

@@ -1,0 +1,156 @@
+//! Makes a new store, and readies an existing one for use.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+
+use parking_lot::{Mutex, RwLock};
+
+use super::anchor::{Anchor, Stage};
+use super::commit::{Committer, random};
+use super::disk::Disk;
+use super::erase::Run;
+use super::index::CHECKPOINT_RECORDS_DEFAULT;
+use super::layout::{Layout, PREAMBLE_BYTES, SegmentId};
+use super::log::Log;
+use super::recover::Recovery;
+use super::segment::SegmentHeader;
+use super::space::Space;
+use super::{Compression, Kind, Store};
+use crate::error::{Context, Result};
+use crate::progress::Progress;
+use crate::sabotage::Safeguard;
+
+/// More segments than any one commit opens. Skipping them after a crash means that no generation is used twice.
+const GENERATIONS_SKIPPED: u64 = 1 << 24;
+
+#[derive(Clone, Debug)]
+pub struct StoreOptions {
+    /// If false, no byte of the data file changes.
+    pub writable: bool,
+    pub compression: Compression,
+    /// Ignore the index file, and scan the data file.
+    pub rebuild_index: bool,
+    /// Open the newest commit that can be found, even if damage may hide a newer one.
+    pub salvage: bool,
+    /// How many new records the index holds in memory before it writes a checkpoint.
+    pub checkpoint_records: usize,
+}
+
+impl Default for StoreOptions {
+    fn default() -> Self {
+        Self {
+            writable: true,
+            compression: Compression::Zstd(1),
+            rebuild_index: false,
+            salvage: false,
+            checkpoint_records: CHECKPOINT_RECORDS_DEFAULT,
+        }
+    }
+}
+
+impl StoreOptions {
+    pub(super) fn compression_of(&self, kind: Kind, _content_bytes: usize) -> Compression {
+        match self.compression {
+            // Every fsync waits for its nodes, and a higher level gains little on them.
+            Compression::Zstd(level) if kind != Kind::Chunk => Compression::Zstd(level.min(1)),
+            chosen => chosen,
+        }
+    }
+}
+
+impl Store {
+    /// The data file of a new, empty store.
+    pub fn format(segment_bytes: u64) -> Result<Vec<u8>> {
+        let layout = Layout { store_id: random()?, segment_bytes };
+        let mut bytes = vec![0; PREAMBLE_BYTES as usize];
+        let mut place = |offset: u64, block: &[u8]| bytes[offset as usize..][..block.len()].copy_from_slice(block);
+        layout.superblocks().iter().for_each(|(offset, block)| place(*offset, block));
+        for number in [0, 1] {
+            let anchor = Anchor { number, next_generation: 1, closed: true, ..Anchor::default() }.encode(&layout);
+            [Stage::Proposal, Stage::Seal].into_iter().for_each(|stage| place(Anchor::offset(number, stage), &anchor));
+        }
+        Ok(bytes)
+    }
+
+    /// Opens a store, after a crash too, and catches up or rebuilds its index as needed.
+    pub fn open(disk: Arc<dyn Disk>, options: StoreOptions, progress: &Progress) -> Result<Self> {
+        let data = disk.data();
+        let layout = Layout::read(&*data)?;
+        disk.discard_draft();
+        let recovered = Recovery { disk: &*disk, data: &*data, layout, options: &options, progress }.run()?;
+        let (anchor, index) = (recovered.anchor, recovered.index);
+
+        let in_use = |id: &u32| index.segment(SegmentId(*id)).generation != 0;
+        // A file that has lost its end still owns the segments that were there.
+        let known = (0..index.segments().len() as u32).rfind(in_use).map_or(0, |last| last + 1);
+        let segments = layout.segments_in(data.size().context("read the data file")?).max(known);
+        let segments = segments.max(if anchor.to.generation == 0 { 0 } else { anchor.to.segment.0 + 1 });
+        let hollow =
+            (0..segments).filter(|id| !in_use(id) && (anchor.to.generation == 0 || *id != anchor.to.segment.0));
+        let space = Space { hollow: hollow.map(SegmentId).collect(), segments, ..Space::default() };
+        let skipped = if anchor.closed { 0 } else { GENERATIONS_SKIPPED };
+        let store = Self {
+            disk,
+            data,
+            layout,
+            options,
+            index_rebuilt: recovered.rebuilt,
+            read_only: OnceLock::new(),
+            maintenance: Mutex::default(),
+            committer: Mutex::new(Committer { anchor, journal: recovered.journal, memo: recovered.memo }),
+            syncing: Mutex::default(),
+            places: RwLock::default(),
+            log: Mutex::new(Log::new(anchor.to, anchor.next_generation.max(anchor.to.generation + 1) + skipped)),
+            open_generation: AtomicU64::new(anchor.to.generation),
+            space: Mutex::new(space),
+            ledger: Default::default(),
+            index: RwLock::new(index),
+            pins: Arc::default(),
+        };
+        store.ledger.head_room_bytes.store(store.head_room_bytes(anchor.to), Relaxed);
+        if store.options.writable {
+            store.begin_writing(&recovered.unerased)?;
+        } else {
+            let _ = store.read_only.set("it was opened for reading only".into());
+        }
+        Ok(store)
+    }
+
+    fn begin_writing(&self, unerased: &[Run]) -> Result<()> {
+        let mut committer = self.committer.lock();
+        let last = committer.anchor;
+        if last.to.generation != 0 && self.index.read().segment(last.to.segment).generation != last.to.generation {
+            self.index.write().set_generation(last.to.segment, last.to.generation);
+        }
+        if !last.closed {
+            // A process that was killed may have left the chosen commit in the host's cache alone. It must be on
+            // the disk, and known to be, before anything builds on it.
+            self.sync(Safeguard::RecoverySync)?;
+            last.write(&*self.data, &self.layout, Stage::Seal)?;
+            self.discard_unvouched(&last)?;
+            self.sync(Safeguard::RecoverySync)?;
+        }
+        self.advance(&mut committer, Anchor { epoch: random()?, closed: false, ..last })?;
+        self.erase(unerased, &[])?;
+        self.recover_reserve(!last.closed)
+    }
+
+    /// Removes all that was written after the last commit. It may be torn, and no later scan could tell.
+    fn discard_unvouched(&self, last: &Anchor) -> Result<()> {
+        let room = self.head_room_bytes(last.to) as usize;
+        if room > 0 {
+            let offset = self.layout.offset_of(last.to);
+            let written = match self.data.read(offset, room) {
+                Ok(tail) => tail.iter().rposition(|byte| *byte != 0).map_or(0, |last| last + 1),
+                Err(_) => room,
+            };
+            self.data.write(offset, &vec![0; written]).context("write to the data file")?;
+        }
+        for segment in self.space.lock().hollow.iter().copied() {
+            if SegmentHeader::read(&*self.data, &self.layout, segment)?.is_some() {
+                SegmentHeader::wipe(&*self.data, &self.layout, segment)?;
+            }
+        }
+        Ok(())
+    }
+}

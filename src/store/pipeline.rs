@@ -1,0 +1,155 @@
+//! Hashes, compresses and stores chunks on worker threads, behind a bounded backlog.
+
+use std::collections::VecDeque;
+use std::sync::{Arc, OnceLock, Weak};
+use std::thread::JoinHandle;
+
+use bytes::Bytes;
+use parking_lot::{Condvar, Mutex};
+
+use super::{Debt, Hash, Kind, Pin, Store};
+use crate::error::{Context, Result};
+
+/// Beyond this, a writer has to work the backlog off itself.
+const BACKLOG_BYTES_MAX: usize = 16 << 20;
+/// Waking a thread costs more than storing a small chunk, so workers are woken for batches.
+const WAKE_BYTES: usize = 512 << 10;
+/// What a chunk costs beyond its content, on disk or in memory.
+const OVERHEAD_BYTES: usize = 256;
+
+/// A chunk that has been accepted and has no name yet. One that is dropped in time never reaches the disk.
+pub struct Pending {
+    content: Mutex<Option<(Bytes, Debt)>>,
+    storing: Mutex<()>,
+    pin: OnceLock<Pin>,
+}
+
+impl Pending {
+    /// The content, until the chunk has been stored.
+    pub fn content(&self) -> Option<Bytes> {
+        self.content.lock().as_ref().map(|(content, _)| content.clone())
+    }
+
+    /// The chunk's name. Stores it first if no worker has.
+    pub fn resolve(&self, store: &Store) -> Result<Hash> {
+        let _turn = self.storing.lock();
+        if let Some(content) = self.content() {
+            let _ = self.pin.set(store.put(Kind::Chunk, &content)?);
+            *self.content.lock() = None;
+        }
+        Ok(self.pin.get().expect("the content goes only once the pin is set").hash())
+    }
+}
+
+type Errand = Box<dyn FnOnce() + Send>;
+
+#[derive(Default)]
+struct Queue {
+    chunks: VecDeque<(Weak<Pending>, usize)>,
+    backlog_bytes: usize,
+    errands: VecDeque<Errand>,
+    closed: bool,
+}
+
+struct Shared {
+    store: Arc<Store>,
+    queue: Mutex<Queue>,
+    work: Condvar,
+}
+
+pub struct Pipeline {
+    shared: Arc<Shared>,
+    workers: Vec<JoinHandle<()>>,
+}
+
+impl Pipeline {
+    /// With no workers, everything happens on the callers' threads and in a repeatable order.
+    pub fn start(store: Arc<Store>, workers: usize) -> Result<Self> {
+        let shared = Arc::new(Shared { store, queue: Mutex::default(), work: Condvar::new() });
+        let mut pipeline = Self { shared, workers: Vec::new() };
+        for _ in 0..workers {
+            let shared = pipeline.shared.clone();
+            let worker = std::thread::Builder::new().name("worker".into()).spawn(move || shared.work());
+            pipeline.workers.push(worker.context("start a thread")?);
+        }
+        Ok(pipeline)
+    }
+
+    /// Never waits, so it may be called under a lock.
+    pub fn submit(&self, content: Bytes) -> Arc<Pending> {
+        let cost = content.len() + OVERHEAD_BYTES;
+        let content = Mutex::new(Some((content, self.shared.store.owe(cost as u64))));
+        let pending = Arc::new(Pending { content, storing: Mutex::default(), pin: OnceLock::new() });
+        let mut queue = self.shared.queue.lock();
+        queue.chunks.push_back((Arc::downgrade(&pending), cost));
+        queue.backlog_bytes += cost;
+        if queue.backlog_bytes >= WAKE_BYTES {
+            self.shared.work.notify_one();
+        }
+        pending
+    }
+
+    /// Slows a writer down to the pace of the disk.
+    pub fn throttle(&self) {
+        while self.shared.store_next(BACKLOG_BYTES_MAX) {}
+    }
+
+    /// Helps with the backlog that there is now, in the order in which it was written.
+    pub fn drain(&self) {
+        let count = self.shared.queue.lock().chunks.len();
+        for _ in 0..count {
+            if !self.shared.store_next(0) {
+                break;
+            }
+        }
+    }
+
+    /// Runs optional work, such as reading ahead, on a worker if there is one.
+    pub fn run_errand(&self, errand: impl FnOnce() + Send + 'static) {
+        const ERRANDS_MAX: usize = 64;
+        let mut queue = self.shared.queue.lock();
+        if !self.workers.is_empty() && queue.errands.len() < ERRANDS_MAX {
+            queue.errands.push_back(Box::new(errand));
+            self.shared.work.notify_one();
+        }
+    }
+}
+
+impl Shared {
+    /// Stores the oldest chunk if the backlog is larger than `above_bytes`, and says whether it was.
+    fn store_next(&self, above_bytes: usize) -> bool {
+        let mut queue = self.queue.lock();
+        let is_over = queue.backlog_bytes > above_bytes;
+        let Some((chunk, cost)) = queue.chunks.pop_front_if(|_| is_over) else { return false };
+        queue.backlog_bytes -= cost;
+        drop(queue);
+        // On failure the chunk keeps its content, and the commit that needs it reports the error.
+        let _ = chunk.upgrade().map(|chunk| chunk.resolve(&self.store));
+        true
+    }
+
+    fn work(&self) {
+        loop {
+            let mut queue = self.queue.lock();
+            self.work
+                .wait_while(&mut queue, |queue| !queue.closed && queue.errands.is_empty() && queue.chunks.is_empty());
+            if queue.closed {
+                return;
+            }
+            let errand = queue.errands.pop_front();
+            drop(queue);
+            if let Some(errand) = errand {
+                errand();
+            }
+            self.store_next(0);
+        }
+    }
+}
+
+impl Drop for Pipeline {
+    fn drop(&mut self) {
+        self.shared.queue.lock().closed = true;
+        self.shared.work.notify_all();
+        self.workers.drain(..).for_each(|worker| drop(worker.join()));
+    }
+}

@@ -1,0 +1,111 @@
+//! Reads entries, and verifies everything that it reads.
+
+use bytes::Bytes;
+
+use super::disk::Advice;
+use super::{Hash, Kind, Packed, Record, Store, split_references};
+use crate::error::{Context, Error, Result};
+
+/// The state of an entry that can be read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Health {
+    Sound,
+    /// One of its two copies is damaged.
+    Degraded,
+}
+
+impl Store {
+    /// An entry's content, checked against its hash.
+    pub fn get(&self, hash: &Hash) -> Result<Bytes> {
+        self.first_good_copy(hash, |entry| entry.unpack())
+    }
+
+    /// Like [`Store::get`], for an entry that must be of one kind.
+    pub fn get_as(&self, kind: Kind, hash: &Hash) -> Result<Bytes> {
+        self.first_good_copy(hash, |entry| entry.unpack().filter(|_| entry.header.kind == kind))
+    }
+
+    /// An entry as it is stored, checked against its payload's checksum.
+    pub fn get_packed(&self, hash: &Hash) -> Result<Packed> {
+        self.first_good_copy(hash, |entry| entry.has_intact_payload().then_some(entry))
+    }
+
+    /// The entries that a node or a commit names.
+    pub fn references(&self, hash: &Hash) -> Result<Vec<Hash>> {
+        Ok(split_references(&self.get(hash)?)?.0)
+    }
+
+    /// Checks every copy of an entry against its hash. Fails if none is good.
+    pub fn verify(&self, hash: &Hash) -> Result<Health> {
+        self.with_copies(hash, |record, copies| {
+            let good = copies.filter_map(|copy| copy.ok()?.filter(Packed::has_intact_payload)?.unpack()).count();
+            match good {
+                0 => Err(damaged(record)),
+                _ if good == record.place.copy_offsets().count() => Ok(Health::Sound),
+                _ => Ok(Health::Degraded),
+            }
+        })
+    }
+
+    /// Whether the entry is stored and every copy matches its checksums: as good as a new one.
+    pub fn is_sound(&self, hash: &Hash) -> bool {
+        let is_intact =
+            |copy: Result<Option<Packed>>| copy.ok().flatten().is_some_and(|entry| entry.has_intact_payload());
+        self.with_copies(hash, |_, mut copies| Ok(Iterator::all(&mut copies, is_intact))).unwrap_or(false)
+    }
+
+    /// Asks the host to start reading these entries, and `beyond_bytes` after each.
+    pub fn prefetch(&self, records: impl IntoIterator<Item = Record>, beyond_bytes: u64) {
+        // Neighbours are asked for together, with the small gaps between them.
+        const GAP_BYTES_MAX: u64 = 64 << 10;
+        let mut ranges: Vec<_> =
+            records.into_iter().map(|Record { place, .. }| (place.offset, place.offset + place.copy_bytes())).collect();
+        ranges.sort_unstable();
+        for run in ranges.chunk_by(|left, right| right.0 <= left.1 + GAP_BYTES_MAX) {
+            self.data.advise(run[0].0, run[run.len() - 1].1 - run[0].0 + beyond_bytes, Advice::Fetch);
+        }
+    }
+
+    fn first_good_copy<T>(&self, hash: &Hash, accept: impl Fn(Packed) -> Option<T>) -> Result<T> {
+        self.with_copies(hash, |record, copies| {
+            let mut failure = None;
+            for copy in copies {
+                match copy.map(|entry| entry.and_then(&accept)) {
+                    Ok(Some(good)) => return Ok(good),
+                    Ok(None) => {}
+                    Err(error) => failure = Some(error),
+                }
+            }
+            Err(failure.unwrap_or_else(|| damaged(record)))
+        })
+    }
+
+    /// Hands `work` the entry's copies, each read when it is asked for. A copy is None if its header is bad.
+    fn with_copies<T>(
+        &self,
+        hash: &Hash,
+        work: impl FnOnce(&Record, &mut dyn Iterator<Item = Result<Option<Packed>>>) -> Result<T>,
+    ) -> Result<T> {
+        let _reading = self.places.read();
+        let (record, generation) = {
+            let index = self.index.read();
+            let (_, record) = index.find(hash).ok_or_else(|| missing(hash))?;
+            (record, index.generation_of(&record))
+        };
+        let mut copies = record.place.copy_offsets().map(|offset| {
+            let bytes = self.read_through_log(generation, offset, record.place.copy_bytes() as usize);
+            let bytes = bytes.context(format_args!("read {} {hash} at offset {offset}", record.place.kind.name()))?;
+            Ok(Packed::decode(&bytes.into(), self.life(generation), offset).filter(|entry| entry.header.hash == *hash))
+        });
+        work(&record, &mut copies)
+    }
+}
+
+/// The error for an entry that something names and the store lacks.
+pub fn missing(hash: &Hash) -> Error {
+    Error::damaged(format!("entry {hash} is missing"))
+}
+
+fn damaged(record: &Record) -> Error {
+    Error::damaged(format!("{} {} at offset {} is damaged", record.place.kind.name(), record.hash, record.place.offset))
+}

@@ -1,0 +1,226 @@
+//! Works out, without changing the data file, which commit is the last and where every entry is.
+
+use std::ops::Range;
+
+use super::anchor::{self, Anchor, Stage};
+use super::disk::{Advice, BLOCK_BYTES, Disk, File};
+use super::entry::Life;
+use super::erase::Run;
+use super::index::file::{self, Journal, Stamp};
+use super::index::{Index, Record};
+use super::layout::{Layout, Position, SegmentId, unusable};
+use super::scan::Stretch;
+use super::segment::{self, SegmentHeader};
+use super::{Kind, StoreOptions};
+use crate::error::{Context, Error, Result};
+use crate::progress::Progress;
+use crate::sabotage::Safeguard;
+
+pub struct Recovered {
+    pub anchor: Anchor,
+    pub index: Index,
+    pub journal: Journal,
+    pub memo: Vec<u8>,
+    pub rebuilt: bool,
+    /// Dead entries whose space may not have gone back to the host.
+    pub unerased: Vec<Run>,
+}
+
+/// Consecutive writes to one segment.
+struct Stint {
+    start: Position,
+    end_offset: u32,
+}
+
+pub struct Recovery<'a> {
+    pub disk: &'a dyn Disk,
+    pub data: &'a dyn File,
+    pub layout: Layout,
+    pub options: &'a StoreOptions,
+    pub progress: &'a Progress,
+}
+
+impl Recovery<'_> {
+    pub fn run(&self) -> Result<Recovered> {
+        let anchor = self.last_anchor()?;
+        if !self.options.rebuild_index
+            && let Some(loaded) = file::load(self.disk, &self.layout, &anchor)
+            && let Some(stints) = self.stints(loaded.position, anchor.to, false)?
+        {
+            let clean = anchor.closed && stints.is_empty();
+            let mut recovered = Recovered {
+                anchor,
+                index: loaded.index,
+                journal: loaded.journal,
+                memo: if clean { loaded.memo } else { Vec::new() },
+                rebuilt: false,
+                unerased: if clean { Vec::new() } else { Run::covering(loaded.last_removed) },
+            };
+            self.index_stints(&mut recovered, &stints)?;
+            return Ok(recovered);
+        }
+        self.rebuild(anchor)
+    }
+
+    fn last_anchor(&self) -> Result<Anchor> {
+        let mut pairs = anchor::read_pairs(self.data, &self.layout);
+        if pairs.iter().flatten().any(|(_, stage)| *stage == Stage::Proposal) {
+            // After a failed sync the host's cache may hold bytes that its disk never got.
+            self.data.advise(0, 0, Advice::Forget);
+            pairs = anchor::read_pairs(self.data, &self.layout);
+        }
+        pairs.sort_by_key(|pair| pair.map(|(anchor, _)| anchor.number));
+        match pairs {
+            [Some((older, _)), Some((newer, stage))] => {
+                if stage == Stage::Seal || self.has_arrived(&newer)? {
+                    return Ok(newer);
+                }
+                tracing::warn!("the last commit was interrupted before it was acknowledged, and is set aside");
+                // The older one needs no check: a proposal is written only after the one before it was synced.
+                Ok(Anchor { closed: false, ..older })
+            }
+            // No power cut destroys both blocks of a pair, and the lost pair may have been the newer.
+            [_, Some((only, _))] if only.closed || self.options.salvage => Ok(Anchor { closed: false, ..only }),
+            [_, Some(_)] => Err(Error::refused(
+                nix::errno::Errno::EIO,
+                "both records of what may be the last commit are damaged",
+                "`fsctl -C STORE repair` goes on from the newest commit that can be found",
+            )),
+            [_, None] => Err(unusable("every record of the last commit is damaged")),
+        }
+    }
+
+    fn has_arrived(&self, proposal: &Anchor) -> Result<bool> {
+        if !Safeguard::VerifyUnsealed.holds() {
+            return Ok(true);
+        }
+        let Some(stints) = self.stints(proposal.from, proposal.to, true)? else { return Ok(false) };
+        for stint in &stints {
+            // A block that can't be read is no sign of a torn write, so it must not pass for one.
+            let (life, range) = self.extent_of(stint);
+            let bytes =
+                self.data.read(range.start, (range.end - range.start) as usize).context("read the data file")?;
+            if !Stretch::new(bytes.into(), life, range.start).is_whole() {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// The writes between two positions, oldest first, by way of the segments' headers. None if one is missing.
+    fn stints(&self, from: Position, mut to: Position, both_copies: bool) -> Result<Option<Vec<Stint>>> {
+        let mut stints = Vec::new();
+        while to.generation > from.generation {
+            let copies = SegmentHeader::read_copies(self.data, &self.layout, to.segment)?;
+            let copies = copies.map(|copy| copy.filter(|header| header.generation == to.generation));
+            let header = if both_copies { copies[0].and(copies[1]) } else { copies[0].or(copies[1]) };
+            let Some(header) = header.filter(|_| to.offset >= segment::HEADER_BYTES) else { return Ok(None) };
+            stints.push(Stint { start: Position { offset: segment::HEADER_BYTES, ..to }, end_offset: to.offset });
+            to = header.previous;
+        }
+        if (to.generation, to.segment) != (from.generation, from.segment) || to.offset < from.offset {
+            return Ok(None);
+        }
+        if to.offset > from.offset {
+            stints.push(Stint { start: from, end_offset: to.offset });
+        }
+        stints.reverse();
+        Ok(Some(stints))
+    }
+
+    fn extent_of(&self, stint: &Stint) -> (Life, Range<u64>) {
+        let end = self.layout.offset_of(Position { offset: stint.end_offset, ..stint.start });
+        (
+            Life { store_id: self.layout.store_id, generation: stint.start.generation },
+            self.layout.offset_of(stint.start)..end,
+        )
+    }
+
+    fn rebuild(&self, anchor: Anchor) -> Result<Recovered> {
+        let segments = self.layout.segments_in(self.data.size().context("read the data file")?);
+        for segment in (0..segments).map(SegmentId) {
+            self.data.advise(self.layout.start_of(segment), segment::HEADER_BYTES.into(), Advice::Fetch);
+        }
+        let mut stints = Vec::new();
+        for segment in (0..segments).map(SegmentId) {
+            let (generation, end_offset) = if anchor.to.generation != 0 && segment == anchor.to.segment {
+                (anchor.to.generation, anchor.to.offset)
+            } else {
+                match SegmentHeader::read(self.data, &self.layout, segment)? {
+                    // Later segments hold only what no commit vouches for.
+                    Some(header) if header.generation < anchor.to.generation => {
+                        (header.generation, self.layout.segment_bytes as u32)
+                    }
+                    _ => continue,
+                }
+            };
+            stints.push(Stint { start: Position { generation, segment, offset: segment::HEADER_BYTES }, end_offset });
+        }
+        // Oldest first, so that of two copies of an entry the later one stays.
+        stints.sort_by_key(|stint| stint.start);
+        let mut recovered = Recovered {
+            anchor,
+            index: Index::new(self.layout),
+            journal: Journal::default(),
+            memo: Vec::new(),
+            rebuilt: anchor.head.is_some(),
+            unerased: Vec::new(),
+        };
+        self.index_stints(&mut recovered, &stints)?;
+        self.checkpoint(&mut recovered, Stamp::of(&anchor));
+        Ok(recovered)
+    }
+
+    fn index_stints(&self, recovered: &mut Recovered, stints: &[Stint]) -> Result<()> {
+        if stints.is_empty() {
+            return Ok(());
+        }
+        self.progress.begin("indexing segments", stints.len() as u64);
+        let (mut bar, mut spilled) = (self.options.checkpoint_records * 4, false);
+        for (number, stint) in stints.iter().enumerate() {
+            for (_, range) in stints.iter().skip(number + 1).take(2).map(|next| self.extent_of(next)) {
+                self.data.advise(range.start, range.end.saturating_sub(range.start), Advice::Fetch);
+            }
+            recovered.index.set_generation(stint.start.segment, stint.start.generation);
+            let (life, range) = self.extent_of(stint);
+            let mut deletion = None;
+            for (header, place) in Stretch::read(self.data, life, range)?.entries() {
+                match header.kind {
+                    Kind::Deletion => deletion = Some((header.hash, place)),
+                    Kind::Void => {
+                        let before = deletion.filter(|(_, record)| record.end() == place.offset);
+                        let run = before.map(|(first, record)| Run { first, range: record.offset..place.end() });
+                        let worth_punching = !recovered.anchor.closed && place.span_bytes() > 2 * BLOCK_BYTES;
+                        recovered.unerased.extend(run.filter(|_| worth_punching));
+                    }
+                    _ => drop(recovered.index.insert(Record { hash: header.hash, place })),
+                }
+            }
+            if recovered.index.recent_records() > bar {
+                // Only to bound memory: no anchor has this epoch, so the file never passes for a whole index.
+                self.checkpoint(recovered, Stamp { epoch: !recovered.anchor.epoch, position: Position::default() });
+                (bar, spilled) = (bar.max(recovered.index.recent_records() * 2), true);
+            }
+            self.progress.advance(1)?;
+        }
+        if spilled && !recovered.rebuilt {
+            self.checkpoint(recovered, Stamp::of(&recovered.anchor));
+        }
+        Ok(())
+    }
+
+    fn checkpoint(&self, recovered: &mut Recovered, stamp: Stamp) {
+        recovered.index.forget_changes();
+        let contents = recovered.index.contents();
+        recovered.journal = match file::write(self.disk, &self.layout, stamp, &contents) {
+            Ok((checkpoint, journal)) => {
+                recovered.index.rebase(checkpoint, &contents);
+                journal
+            }
+            Err(error) => {
+                tracing::warn!("cannot write the index, so it is kept in memory: {error}");
+                Journal::default()
+            }
+        };
+    }
+}

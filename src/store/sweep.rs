@@ -1,0 +1,162 @@
+//! The store's half of a collection: keep exactly a given set of entries, while writers go on.
+
+use fixedbitset::FixedBitSet;
+use parking_lot::MutexGuard;
+
+use super::anchor::Anchor;
+use super::commit::random;
+use super::erase::Run;
+use super::layout::{Position, SegmentId};
+use super::{Hash, Record, Slot, Store};
+use crate::error::Result;
+use crate::progress::Progress;
+use crate::sabotage::Safeguard;
+
+/// Entries erased under one commit.
+const BATCH_ENTRIES: usize = 1 << 16;
+/// Entries condemned in one hold of the index's lock.
+const STEP_ENTRIES: usize = 256;
+
+/// The right to sweep, move and scrub entries, which one holder has at a time.
+///
+/// From the moment it is taken, every entry that is pinned or written is spared by [`Maintenance::sweep`]. A collector
+/// therefore takes it, *then* commits, and marks from that commit and from [`Maintenance::pinned`]: whatever is in use
+/// later is either reachable from those or spared.
+pub struct Maintenance<'a> {
+    pub(super) store: &'a Store,
+    _turn: MutexGuard<'a, ()>,
+}
+
+/// What a sweep freed, or would free.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Swept {
+    pub entries: u64,
+    pub bytes: u64,
+    /// Entries outside the set to keep that a pin saved.
+    pub spared: u64,
+}
+
+impl Store {
+    /// Waits its turn.
+    pub fn begin_maintenance(&self) -> Maintenance<'_> {
+        let turn = self.maintenance.lock();
+        self.pins.lock().begin_collection();
+        Maintenance { store: self, _turn: turn }
+    }
+}
+
+impl Drop for Maintenance<'_> {
+    fn drop(&mut self) {
+        self.store.pins.lock().rescued = None;
+    }
+}
+
+impl Maintenance<'_> {
+    /// Every entry that has been pinned since maintenance began.
+    pub fn pinned(&self) -> Vec<Hash> {
+        let rescued = self.store.pins.lock().rescued.clone().filter(|_| Safeguard::Pins.holds()).unwrap_or_default();
+        rescued.ones().filter_map(|slot| Some(self.store.index.read().record(Slot::at(slot))?.hash)).collect()
+    }
+
+    /// Erases every entry whose slot is in neither `keep` nor a pin, and of which `also_keep` says no.
+    pub fn sweep(
+        &self,
+        keep: &FixedBitSet,
+        also_keep: &dyn Fn(Slot, &Record) -> bool,
+        dry_run: bool,
+        progress: &Progress,
+    ) -> Result<Swept> {
+        let store = self.store;
+        let mut candidates = store.index.read().occupied().clone();
+        candidates.difference_with(keep);
+        progress.begin("sweeping", candidates.count_ones(..) as u64);
+        let mut candidates = candidates.ones().map(Slot::at).peekable();
+        let mut swept = Swept::default();
+        while candidates.peek().is_some() {
+            let batch: Vec<Slot> = candidates.by_ref().take(BATCH_ENTRIES).collect();
+            progress.advance(batch.len() as u64)?;
+            let mut condemn = || {
+                let steps = batch.chunks(STEP_ENTRIES);
+                steps.flat_map(|step| self.condemn(step, also_keep, dry_run, &mut swept)).collect::<Vec<Record>>()
+            };
+            if dry_run { drop(condemn()) } else { self.retire(condemn)? }
+        }
+        Ok(swept)
+    }
+
+    fn condemn(
+        &self,
+        slots: &[Slot],
+        also_keep: &dyn Fn(Slot, &Record) -> bool,
+        dry_run: bool,
+        swept: &mut Swept,
+    ) -> Vec<Record> {
+        let mut index = self.store.index.write();
+        let pins = self.store.pins.lock();
+        let is_pinned = |slot: Slot| pins.rescued.as_ref().is_none_or(|rescued| rescued.contains(slot.index()));
+        let mut condemned = Vec::new();
+        for &slot in slots {
+            let Some(record) = index.record(slot).filter(|record| !also_keep(slot, record)) else { continue };
+            if is_pinned(slot) && Safeguard::Pins.holds() {
+                swept.spared += 1;
+                continue;
+            }
+            (swept.entries, swept.bytes) = (swept.entries + 1, swept.bytes + record.place.span_bytes());
+            condemned.push(record);
+            if !dry_run {
+                index.set(slot, None);
+            }
+        }
+        drop(pins);
+        // Fair, or the next step would take the lock again before any waiting reader wakes.
+        parking_lot::RwLockWriteGuard::unlock_fair(index);
+        condemned
+    }
+
+    /// Frees the segments that hold no entry any more.
+    pub fn free_empty_segments(&self) -> Result<()> {
+        self.retire(Vec::new)
+    }
+
+    /// Erases the entries that `condemn` takes out of the index, and every segment that is empty after that.
+    fn retire(&self, condemn: impl FnOnce() -> Vec<Record>) -> Result<()> {
+        let store = self.store;
+        store.check_writable()?;
+        let condemned = condemn();
+        let mut committer = store.committer.lock();
+        // Recovery may verify the stretch that the last anchor names, so that stretch is never touched: what is to be
+        // erased gets an anchor of its own before the one that allows it.
+        let last = committer.anchor;
+        let is_recent = |record: &Record| store.position_of(record.place.offset) >= last.to;
+        let head = store.log.lock().head;
+        if condemned.iter().any(is_recent) || store.empty_segments(head).len() > store.empty_segments(last.to).len() {
+            store.advance(&mut committer, last)?;
+        }
+        let empty = store.empty_segments(committer.anchor.to);
+        if condemned.is_empty() && empty.is_empty() {
+            return Ok(());
+        }
+        empty.iter().for_each(|segment| store.index.write().set_generation(*segment, 0));
+        // Once this is durable, so are the new places of moved entries, and no older index file will be believed.
+        let next = Anchor { epoch: store.vital(random())?, ..committer.anchor };
+        store.advance(&mut committer, next)?;
+        drop(committer);
+        store.erase(&Run::covering(condemned), &empty)
+    }
+}
+
+impl Store {
+    pub(super) fn position_of(&self, offset: u64) -> Position {
+        let segment = self.layout.segment_at(offset);
+        let generation = self.index.read().segment(segment).generation;
+        Position { generation, segment, offset: (offset - self.layout.start_of(segment)) as u32 }
+    }
+
+    fn empty_segments(&self, before: Position) -> Vec<SegmentId> {
+        let index = self.index.read();
+        let segments = (0..).map(SegmentId).zip(index.segments());
+        let empty =
+            segments.filter(|(_, used)| used.live_bytes == 0 && (1..before.generation).contains(&used.generation));
+        empty.map(|(segment, _)| segment).collect()
+    }
+}

@@ -1,0 +1,197 @@
+use std::sync::Arc;
+
+use bytes::Bytes;
+use fixedbitset::FixedBitSet;
+
+use super::disk::simulated::SimulatedDisk;
+use super::*;
+use crate::progress::Progress;
+
+fn new_disk() -> SimulatedDisk {
+    SimulatedDisk::with_data(&Store::format(SEGMENT_BYTES_MIN).unwrap())
+}
+
+fn open(disk: &SimulatedDisk) -> Store {
+    let options = StoreOptions { checkpoint_records: 40, ..StoreOptions::default() };
+    Store::open(Arc::new(disk.clone()), options, &Progress::default()).unwrap()
+}
+
+fn content(seed: u64) -> Bytes {
+    let mut random = fastrand::Rng::with_seed(seed);
+    let mut bytes = vec![0; random.usize(1..20_000)];
+    random.fill(&mut bytes);
+    bytes.into()
+}
+
+fn fill(store: &Store, seeds: std::ops::Range<u64>) -> Vec<Hash> {
+    let hashes: Vec<Hash> = seeds.map(|seed| store.put(Kind::Chunk, &content(seed)).unwrap().hash()).collect();
+    store.commit(hashes[0], 0).unwrap();
+    hashes
+}
+
+fn keep_only(store: &Store, hashes: &[Hash]) -> Swept {
+    let keep: FixedBitSet = hashes.iter().map(|hash| store.find(hash).unwrap().0.index()).collect();
+    store.begin_maintenance().sweep(&keep, &|_, _| false, false, &Progress::default()).unwrap()
+}
+
+fn damaged_at(disk: &SimulatedDisk, offset: u64, keep_index: bool) -> SimulatedDisk {
+    let (mut data, index) = disk.contents();
+    data.write(offset / 4096 * 4096, &[0xa5; 4096]);
+    SimulatedDisk::holding(data, index.filter(|_| keep_index))
+}
+
+#[test]
+fn committed_entries_survive_with_and_without_the_index() {
+    let disk = new_disk();
+    let store = open(&disk);
+    let hashes = [fill(&store, 0..100), fill(&store, 100..110)].concat();
+    let uncommitted = store.put(Kind::Chunk, &content(999)).unwrap().hash();
+    for keep_index in [true, false] {
+        let (data, index) = disk.contents();
+        let store = open(&SimulatedDisk::holding(data, index.filter(|_| keep_index)));
+        assert_eq!(store.statistics().unwrap().index_rebuilt, !keep_index);
+        (0..).zip(&hashes).for_each(|(seed, hash)| assert_eq!(store.get(hash).unwrap(), content(seed)));
+        assert!(store.find(&uncommitted).is_none());
+    }
+}
+
+#[test]
+fn index_that_lacks_only_appends_is_caught_up() {
+    let disk = new_disk();
+    let store = open(&disk);
+    fill(&store, 0..5);
+    let (_, stale) = disk.contents();
+    let hashes = fill(&store, 5..100);
+    let store = open(&SimulatedDisk::holding(disk.contents().0, stale));
+    assert!(!store.statistics().unwrap().index_rebuilt);
+    assert_eq!(store.entries(), 100);
+    assert_eq!(store.get(&hashes[94]).unwrap(), content(99));
+}
+
+#[test]
+fn index_from_before_a_sweep_is_not_believed() {
+    let disk = new_disk();
+    let store = open(&disk);
+    let hashes = fill(&store, 0..100);
+    let (_, stale) = disk.contents();
+    assert_eq!(keep_only(&store, &hashes[..10]).entries, 90);
+    let store = open(&SimulatedDisk::holding(disk.contents().0, stale));
+    assert!(store.statistics().unwrap().index_rebuilt);
+    assert_eq!(store.entries(), 10);
+}
+
+#[test]
+fn sweep_leaves_deletion_records_and_returns_the_space() {
+    let disk = new_disk();
+    let store = open(&disk);
+    let hashes = fill(&store, 0..200);
+    let before = store.statistics().unwrap();
+    let swept = keep_only(&store, &[hashes[0], hashes[199]]);
+    let after = store.statistics().unwrap();
+    assert_eq!(before.live_bytes - after.live_bytes, swept.bytes);
+    let used = |statistics: Statistics| statistics.allocated_bytes - statistics.reserve_bytes;
+    assert!(used(before) - used(after) > swept.bytes * 9 / 10);
+    let kinds: Vec<Kind> = store.list_segment(SegmentId(0)).unwrap().iter().map(|(header, ..)| header.kind).collect();
+    assert_eq!(kinds, [Kind::Chunk, Kind::Deletion, Kind::Void]);
+}
+
+#[test]
+fn hit_during_a_collection_is_spared() {
+    let store = open(&new_disk());
+    let hashes = fill(&store, 0..3);
+    let maintenance = store.begin_maintenance();
+    drop(store.put(Kind::Chunk, &content(1)).unwrap());
+    let swept = maintenance.sweep(&FixedBitSet::new(), &|_, _| false, false, &Progress::default()).unwrap();
+    assert_eq!((swept.entries, swept.spared), (2, 1));
+    assert_eq!(store.get(&hashes[1]).unwrap(), content(1));
+}
+
+#[test]
+fn node_survives_the_loss_of_any_one_block() {
+    let disk = new_disk();
+    let store = open(&disk);
+    fill(&store, 0..3);
+    let node = store.put(Kind::Node, &content(7)).unwrap().hash();
+    store.commit(node, 0).unwrap();
+    for offset in disk.contents().0.written_blocks() {
+        for keep_index in [true, false] {
+            let store = open(&damaged_at(&disk, offset, keep_index));
+            assert_eq!(store.head().0, Some(node), "block at {offset}");
+            assert_eq!(store.get(&node).unwrap(), content(7), "block at {offset}");
+        }
+    }
+}
+
+#[test]
+fn storing_damaged_content_again_heals_it() {
+    let disk = new_disk();
+    let store = open(&disk);
+    let hashes = fill(&store, 0..3);
+    let store = open(&damaged_at(&disk, store.find(&hashes[1]).unwrap().1.place.offset + 100, true));
+    assert!(matches!(store.get(&hashes[1]), Err(crate::error::Error::Damaged(_))));
+    drop(store.put(Kind::Chunk, &content(1)).unwrap());
+    assert_eq!(store.get(&hashes[1]).unwrap(), content(1));
+}
+
+#[test]
+fn store_kept_inside_a_store_fools_no_scan() {
+    let inner = new_disk();
+    let inner_store = open(&inner);
+    fill(&inner_store, 0..5);
+    let image = inner.contents().0.read(0, 120 << 10);
+
+    let disk = new_disk();
+    let options = StoreOptions { compression: Compression::None, ..StoreOptions::default() };
+    let store = Store::open(Arc::new(disk.clone()), options, &Progress::default()).unwrap();
+    let hash = store.put(Kind::Chunk, &image.into()).unwrap().hash();
+    store.commit(hash, 0).unwrap();
+    let header_offset = store.find(&hash).unwrap().1.place.offset;
+    assert_eq!(open(&damaged_at(&disk, header_offset, false)).entries(), 0);
+}
+
+#[test]
+fn newer_format_is_refused_untouched() {
+    let mut bytes = Store::format(SEGMENT_BYTES_MIN).unwrap();
+    let superblock = crate::codec::frame(0, &[FORMAT_VERSION as u8 + 1]);
+    bytes[8..][..superblock.len()].copy_from_slice(&superblock);
+    let disk = SimulatedDisk::with_data(&bytes);
+    let before = disk.contents();
+    let error = Store::open(Arc::new(disk.clone()), StoreOptions::default(), &Progress::default()).err().unwrap();
+    assert!(error.to_string().contains("format 2"), "{error}");
+    assert!(disk.contents() == before);
+}
+
+#[test]
+fn scrub_leaves_no_byte_of_a_dead_entry() {
+    let disk = new_disk();
+    disk.set_punching(false);
+    let store = open(&disk);
+    let hashes = fill(&store, 0..60);
+    let kept: Vec<Hash> = hashes.iter().copied().step_by(2).take(10).collect();
+    keep_only(&store, &kept);
+    store.begin_maintenance().scrub(&Progress::default()).unwrap();
+    let data = disk.contents().0;
+    let bytes = data.read(0, data.size() as usize);
+    let words: std::collections::HashSet<&[u8]> = bytes.chunks(8).collect();
+    for (seed, hash) in (0..).zip(&hashes) {
+        assert_eq!(content(seed).chunks_exact(8).any(|word| words.contains(word)), kept.contains(hash), "entry {seed}");
+    }
+    assert_eq!(open(&SimulatedDisk::holding(data, None)).entries(), 10);
+}
+
+#[test]
+fn recovery_does_not_repeat_a_sweep_in_a_segment_that_was_reused_since() {
+    let disk = new_disk();
+    let store = Store::open(Arc::new(disk.clone()), StoreOptions::default(), &Progress::default()).unwrap();
+    let old = fill(&store, 0..40);
+    keep_only(&store, &[old[0], old[39]]);
+    let maintenance = store.begin_maintenance();
+    maintenance.evacuate(SegmentId(0)).unwrap();
+    maintenance.free_empty_segments().unwrap();
+    let new = fill(&store, 100..160);
+    assert!(store.segments()[0].live_bytes > 0, "the first segment was reused");
+
+    let (data, index) = disk.contents();
+    let store = open(&SimulatedDisk::holding(data, index));
+    (100..).zip(&new).for_each(|(seed, hash)| assert_eq!(store.get(hash).unwrap(), content(seed)));
+}

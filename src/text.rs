@@ -1,0 +1,79 @@
+//! File names and other user bytes as text that is safe in a terminal, a log and JSON, and loses nothing.
+
+use std::fmt::Write;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+/// Doubles backslashes, and writes `\xNN` for each byte that is no UTF-8 or belongs to a control character.
+pub fn escape(bytes: &[u8]) -> String {
+    fn hex(text: &mut String, bytes: &[u8]) {
+        for byte in bytes {
+            let _ = write!(text, "\\x{byte:02x}");
+        }
+    }
+    let mut text = String::with_capacity(bytes.len());
+    for run in bytes.utf8_chunks() {
+        for character in run.valid().chars() {
+            // Line separators and direction overrides change how the text around them reads.
+            let misleads = matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+            if character == '\\' {
+                text.push_str("\\\\");
+            } else if character.is_control() || misleads {
+                hex(&mut text, character.encode_utf8(&mut [0; 4]).as_bytes());
+            } else {
+                text.push(character);
+            }
+        }
+        hex(&mut text, run.invalid());
+    }
+    text
+}
+
+/// The bytes that [`escape`] was given. A backslash that starts no escape stands for itself.
+pub fn unescape(text: &str) -> Vec<u8> {
+    let digit = |byte: &u8| char::from(*byte).to_digit(16);
+    let mut bytes = Vec::with_capacity(text.len());
+    let mut rest = text.as_bytes();
+    loop {
+        let (byte, used) = match rest {
+            [] => return bytes,
+            [b'\\', b'\\', ..] => (b'\\', 2),
+            [b'\\', b'x', high, low, ..] => match digit(high).zip(digit(low)) {
+                Some((high, low)) => ((high * 16 + low) as u8, 4),
+                None => (b'\\', 1),
+            },
+            [byte, ..] => (*byte, 1),
+        };
+        bytes.push(byte);
+        rest = &rest[used..];
+    }
+}
+
+/// [`escape`] for a path of the host.
+pub fn show(path: &Path) -> String {
+    escape(path.as_os_str().as_bytes())
+}
+
+/// A size for people, such as `1.5 GiB`.
+pub fn size(bytes: u64) -> String {
+    bytesize::ByteSize(bytes).display().iec().to_string()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn control_characters_and_bad_bytes_are_escaped() {
+        assert_eq!(escape(b"a\n\x1b[2J\xff\\ \xc3\xa9"), "a\\x0a\\x1b[2J\\xff\\\\ é");
+    }
+
+    #[test]
+    fn escaping_loses_nothing() {
+        let mut random = fastrand::Rng::with_seed(1);
+        for _ in 0..2000 {
+            let bytes: Vec<u8> = (0..8).map(|_| *random.choice(b"\\x41\xc2\x9b\xff\n").unwrap()).collect();
+            assert_eq!(unescape(&escape(&bytes)), bytes);
+        }
+    }
+}

@@ -1,0 +1,175 @@
+//! Puts and removes items, splitting and merging nodes as they fill and empty.
+
+use std::sync::Arc;
+
+use super::leaf::{LEAF_BYTES_MAX, Leaf};
+use super::node::{BRANCH_CHILDREN_MAX, Body, Branch, Child, Key};
+use super::undo::Undo;
+use super::{Forest, KEY_BYTES_MAX, Link, Tree, VALUE_BYTES_MAX};
+use crate::error::Result;
+
+/// One change on its way down the tree.
+struct Edit<'a> {
+    forest: &'a Forest,
+    dirty_nodes: &'a mut u64,
+    undo: Option<&'a mut Undo>,
+    key: &'a [u8],
+    /// None removes the item.
+    new: Option<(&'a [u8], Option<Link>)>,
+}
+
+impl Tree {
+    /// Adds or replaces an item. On failure the tree holds what it held before.
+    pub fn put(&mut self, key: &[u8], value: &[u8], link: Option<Link>) -> Result<()> {
+        assert!((1..=KEY_BYTES_MAX).contains(&key.len()) && value.len() <= VALUE_BYTES_MAX, "no leaf can hold this");
+        self.edit(key, Some((value, link)))
+    }
+
+    pub fn remove(&mut self, key: &[u8]) -> Result<()> {
+        self.edit(key, None)
+    }
+
+    fn edit(&mut self, key: &[u8], new: Option<(&[u8], Option<Link>)>) -> Result<()> {
+        let undo = self.undo.as_mut().and_then(|undo| undo.before_change(&self.root));
+        let mut edit = Edit { forest: &self.forest, dirty_nodes: &mut self.dirty_nodes, undo, key, new };
+        let (level, siblings) = edit.apply(&mut self.root, None)?;
+        if !siblings.is_empty() {
+            let (separators, right): (Vec<Key>, Vec<Child>) = siblings.into_iter().unzip();
+            let children = [self.root.clone()].into_iter().chain(right).collect();
+            self.root = Body::Branch(Branch { level: level + 1, separators, children }).into();
+            self.dirty_nodes += 1;
+        }
+        self.collapse_root();
+        Ok(())
+    }
+
+    /// Takes away roots that have a single child or none.
+    pub(super) fn collapse_root(&mut self) {
+        while let Child::Dirty(node) = &self.root
+            && let Body::Branch(branch) = &node.body
+        {
+            self.root = match &branch.children[..] {
+                [] => Body::Leaf(Leaf::default()).into(),
+                // The root stays dirty, since that is how a tree knows that it has changed.
+                [only] => match self.forest.load(only, Some(branch.level - 1)) {
+                    Ok(node) => node.body.clone().into(),
+                    Err(_) => return,
+                },
+                _ => return,
+            };
+        }
+    }
+}
+
+/// Makes a node this tree's own, so that it can be changed.
+pub(super) fn own<'a>(
+    forest: &Forest,
+    child: &'a mut Child,
+    level: Option<u8>,
+    dirty: &mut u64,
+) -> Result<&'a mut Body> {
+    if let Child::Stored(_) = child {
+        *child = forest.load(child, level)?.body.clone().into();
+        *dirty += 1;
+    }
+    let Child::Dirty(node) = child else { unreachable!("made dirty above") };
+    *dirty += u64::from(Arc::strong_count(node) > 1 || node.flushed.get().is_some());
+    let node = Arc::make_mut(node);
+    node.flushed.take();
+    Ok(&mut node.body)
+}
+
+impl Edit<'_> {
+    /// Returns the node's level, and the nodes that were split off to its right.
+    fn apply(&mut self, child: &mut Child, level: Option<u8>) -> Result<(u8, Vec<(Key, Child)>)> {
+        let (level, siblings) = match own(self.forest, child, level, self.dirty_nodes)? {
+            Body::Leaf(leaf) => (0, self.apply_to_leaf(leaf)),
+            Body::Branch(branch) => (branch.level, self.apply_to_branch(branch)?),
+        };
+        *self.dirty_nodes += siblings.len() as u64;
+        Ok((level, siblings))
+    }
+
+    fn apply_to_leaf(&mut self, leaf: &mut Leaf) -> Vec<(Key, Child)> {
+        let found = leaf.search(self.key);
+        if let Some(undo) = &mut self.undo {
+            undo.record(self.key, found.ok().map(|index| (leaf.value(index), leaf.link(index))));
+        }
+        let index = found.inspect(|index| leaf.remove(*index)).unwrap_or_else(|index| index);
+        let Some((value, link)) = self.new.take() else { return Vec::new() };
+        leaf.insert(index, self.key, value, link);
+        let siblings = leaf.split(index + 8 > leaf.count());
+        siblings.into_iter().map(|leaf| (leaf.key(0).into(), Body::Leaf(leaf).into())).collect()
+    }
+
+    fn apply_to_branch(&mut self, branch: &mut Branch) -> Result<Vec<(Key, Child)>> {
+        let (index, is_removal) = (branch.child_for(self.key), self.new.is_none());
+        let (_, siblings) = self.apply(&mut branch.children[index], Some(branch.level - 1))?;
+        for (separator, sibling) in siblings.into_iter().rev() {
+            branch.separators.insert(index, separator);
+            branch.children.insert(index + 1, sibling);
+        }
+        if is_removal {
+            self.shed(branch, index);
+        }
+        if branch.children.len() <= BRANCH_CHILDREN_MAX {
+            return Ok(Vec::new());
+        }
+        let cut = if index + 4 > BRANCH_CHILDREN_MAX { BRANCH_CHILDREN_MAX / 8 * 7 } else { BRANCH_CHILDREN_MAX / 2 };
+        let (separators, children) = (branch.separators.split_off(cut), branch.children.split_off(cut));
+        let right = Body::Branch(Branch { level: branch.level, separators, children });
+        Ok(branch.separators.pop().map(|separator| (separator, right.into())).into_iter().collect())
+    }
+
+    /// Drops a child that has become empty, or joins one that is nearly so with a neighbour.
+    fn shed(&mut self, branch: &mut Branch, index: usize) {
+        let level = Some(branch.level - 1);
+        let Ok(own_fill) = self.forest.load(&branch.children[index], level).map(|node| fill(&node.body)) else {
+            return;
+        };
+        if own_fill == 0 {
+            return remove_child(branch, index);
+        }
+        if own_fill > FULL / 4 || branch.children.len() == 1 {
+            return;
+        }
+        let left = index.saturating_sub(1);
+        // A neighbour that can't be read is no reason to fail a removal.
+        let [Ok(first), Ok(second)] = [left, left + 1].map(|at| self.forest.load(&branch.children[at], level)) else {
+            return;
+        };
+        if fill(&first.body) + fill(&second.body) > FULL / 4 * 3 {
+            return;
+        }
+        let mut joined = first.body.clone();
+        match (&mut joined, &second.body) {
+            (Body::Leaf(joined), Body::Leaf(second)) => joined.append(second, 0..second.count()),
+            (Body::Branch(joined), Body::Branch(second)) => {
+                joined.separators.push(branch.separators[left].clone());
+                joined.separators.extend_from_slice(&second.separators);
+                joined.children.extend_from_slice(&second.children);
+            }
+            _ => return,
+        }
+        branch.children[left] = joined.into();
+        remove_child(branch, left + 1);
+    }
+}
+
+/// The fill of a node that can take no more.
+const FULL: usize = LEAF_BYTES_MAX * BRANCH_CHILDREN_MAX;
+
+fn fill(body: &Body) -> usize {
+    match body {
+        Body::Leaf(leaf) => leaf.size_bytes() * BRANCH_CHILDREN_MAX,
+        Body::Branch(branch) => branch.children.len() * LEAF_BYTES_MAX,
+    }
+}
+
+/// The child's keys go to its left neighbour, or to the right one if it is the first.
+pub(super) fn remove_child(branch: &mut Branch, index: usize) {
+    branch.children.remove(index);
+    if !branch.separators.is_empty() {
+        branch.separators.remove(index.saturating_sub(1));
+    }
+}

@@ -1,0 +1,124 @@
+//! A leaf: sorted items, each a key, a value and perhaps a link to an entry.
+
+use super::Link;
+
+/// A leaf is split when its items take more than this, unless it has only one.
+pub const LEAF_BYTES_MAX: usize = 16 << 10;
+const NO_LINK: u32 = u32::MAX;
+
+#[derive(Clone, Copy)]
+struct Cell {
+    start: u32,
+    key_bytes: u32,
+    value_bytes: u32,
+    link: u32,
+}
+
+/// Keys and values lie in one buffer, so that a leaf is cheap to copy and to decode. A change appends to the buffer,
+/// which is packed again once it is mostly waste.
+#[derive(Clone, Default)]
+pub struct Leaf {
+    cells: Vec<Cell>,
+    bytes: Vec<u8>,
+    links: Vec<Option<Link>>,
+    size_bytes: usize,
+}
+
+impl Leaf {
+    pub fn count(&self) -> usize {
+        self.cells.len()
+    }
+
+    /// At least what the items take when encoded.
+    pub fn size_bytes(&self) -> usize {
+        self.size_bytes
+    }
+
+    pub fn memory_bytes(&self) -> usize {
+        self.cells.capacity() * size_of::<Cell>() + self.bytes.capacity() + self.links.capacity() * size_of::<Link>()
+    }
+
+    fn key_of(&self, cell: &Cell) -> &[u8] {
+        &self.bytes[cell.start as usize..][..cell.key_bytes as usize]
+    }
+
+    pub fn key(&self, index: usize) -> &[u8] {
+        self.key_of(&self.cells[index])
+    }
+
+    pub fn value(&self, index: usize) -> &[u8] {
+        let cell = self.cells[index];
+        &self.bytes[(cell.start + cell.key_bytes) as usize..][..cell.value_bytes as usize]
+    }
+
+    pub fn link(&self, index: usize) -> Option<&Link> {
+        self.links.get(self.cells[index].link as usize)?.as_ref()
+    }
+
+    fn item_bytes(&self, index: usize) -> usize {
+        let cell = self.cells[index];
+        (cell.key_bytes + cell.value_bytes) as usize + if cell.link == NO_LINK { 7 } else { 39 }
+    }
+
+    pub fn search(&self, key: &[u8]) -> Result<usize, usize> {
+        self.cells.binary_search_by(|cell| super::compare(self.key_of(cell), key))
+    }
+
+    pub fn insert(&mut self, index: usize, key: &[u8], value: &[u8], link: Option<Link>) {
+        if self.bytes.len() + self.links.len() * 32 > self.size_bytes + LEAF_BYTES_MAX / 2 {
+            *self = self.slice(0..self.count());
+        }
+        let link = link.map_or(NO_LINK, |link| {
+            self.links.push(Some(link));
+            self.links.len() as u32 - 1
+        });
+        let start = self.bytes.len() as u32;
+        self.bytes.extend_from_slice(key);
+        self.bytes.extend_from_slice(value);
+        self.cells.insert(index, Cell { start, key_bytes: key.len() as u32, value_bytes: value.len() as u32, link });
+        self.size_bytes += self.item_bytes(index);
+    }
+
+    pub fn push(&mut self, key: &[u8], value: &[u8], link: Option<Link>) {
+        self.insert(self.count(), key, value, link);
+    }
+
+    pub fn remove(&mut self, index: usize) {
+        self.size_bytes -= self.item_bytes(index);
+        if let Some(link) = self.links.get_mut(self.cells.remove(index).link as usize) {
+            *link = None;
+        }
+    }
+
+    pub fn append(&mut self, other: &Self, range: std::ops::Range<usize>) {
+        range.for_each(|index| self.push(other.key(index), other.value(index), other.link(index).cloned()));
+    }
+
+    fn slice(&self, range: std::ops::Range<usize>) -> Self {
+        let mut leaf = Self::default();
+        leaf.append(self, range);
+        leaf
+    }
+
+    pub fn shrink_to_fit(&mut self) {
+        self.cells.shrink_to_fit();
+        self.bytes.shrink_to_fit();
+        self.links.shrink_to_fit();
+    }
+
+    /// Splits an overfull leaf, and returns the leaves that follow it. One that grows at its end is left nearly full.
+    pub fn split(&mut self, growing_at_end: bool) -> Vec<Self> {
+        if self.size_bytes <= LEAF_BYTES_MAX || self.count() == 1 {
+            return Vec::new();
+        }
+        let target = if growing_at_end { LEAF_BYTES_MAX / 8 * 7 } else { LEAF_BYTES_MAX.min(self.size_bytes / 2) };
+        let (mut cut, mut taken) = (1, self.item_bytes(0));
+        while cut < self.count() - 1 && taken + self.item_bytes(cut) <= target {
+            (cut, taken) = (cut + 1, taken + self.item_bytes(cut));
+        }
+        let mut right = self.slice(cut..self.count());
+        *self = self.slice(0..cut);
+        let further = right.split(false);
+        [right].into_iter().chain(further).collect()
+    }
+}

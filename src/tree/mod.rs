@@ -1,0 +1,151 @@
+//! A copy-on-write B+tree whose nodes are entries of the store.
+//!
+//! Keys and values are byte strings, and an item may link to one more entry. Cloning a tree takes constant time.
+
+mod cursor;
+mod diff;
+mod edit;
+mod forest;
+mod leaf;
+mod node;
+mod survey;
+#[cfg(test)]
+mod tests;
+mod undo;
+
+use std::cmp::Ordering;
+use std::sync::Arc;
+
+pub use self::cursor::{Cursor, Item};
+pub use self::diff::Diff;
+pub use self::forest::Forest;
+pub use self::leaf::LEAF_BYTES_MAX;
+use self::leaf::Leaf;
+use self::node::{Body, Child};
+pub use self::survey::{KeyRange, Outline};
+use self::undo::Undo;
+use crate::error::Result;
+use crate::store::{Hash, Pending, Store};
+
+pub const KEY_BYTES_MAX: usize = 300;
+pub const VALUE_BYTES_MAX: usize = 64 << 10;
+
+/// An item's reference to an entry.
+#[derive(Clone)]
+pub enum Link {
+    Stored(Hash),
+    /// A chunk that is still on its way to the store. Flushing the tree waits for it.
+    Pending(Arc<Pending>),
+}
+
+impl Link {
+    pub fn resolve(&self, store: &Store) -> Result<Hash> {
+        match self {
+            Self::Stored(hash) => Ok(*hash),
+            Self::Pending(pending) => pending.resolve(store),
+        }
+    }
+
+    /// The name, unless the link is pending. A tree that was opened by its hash and not changed has no pending links.
+    pub fn stored(&self) -> Option<Hash> {
+        match self {
+            Self::Stored(hash) => Some(*hash),
+            Self::Pending(_) => None,
+        }
+    }
+}
+
+impl PartialEq for Link {
+    fn eq(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::Stored(left), Self::Stored(right)) => left == right,
+            (Self::Pending(left), Self::Pending(right)) => Arc::ptr_eq(left, right),
+            _ => false,
+        }
+    }
+}
+
+/// The order of byte strings. Most keys differ in their first eight bytes, which need no call to `memcmp`.
+fn compare(left: &[u8], right: &[u8]) -> Ordering {
+    match (left.first_chunk(), right.first_chunk()) {
+        (Some(left), Some(right)) if left != right => u64::from_be_bytes(*left).cmp(&u64::from_be_bytes(*right)),
+        _ => left.cmp(right),
+    }
+}
+
+/// Whoever uses a tree keeps its root safe from the collector, by a pin or by being a live tree of the volume.
+pub struct Tree {
+    forest: Arc<Forest>,
+    root: Child,
+    /// Nodes that have become dirty since [`Tree::freeze`].
+    dirty_nodes: u64,
+    undo: Option<Undo>,
+}
+
+impl Clone for Tree {
+    fn clone(&self) -> Self {
+        Self { forest: self.forest.clone(), root: self.root.clone(), dirty_nodes: 0, undo: None }
+    }
+}
+
+impl Tree {
+    pub fn new(forest: &Arc<Forest>) -> Self {
+        Self { forest: forest.clone(), root: Body::Leaf(Leaf::default()).into(), dirty_nodes: 1, undo: None }
+    }
+
+    /// Reads nothing yet.
+    pub fn open(forest: &Arc<Forest>, root: Hash) -> Self {
+        Self { forest: forest.clone(), root: Child::Stored(root), dirty_nodes: 0, undo: None }
+    }
+
+    pub fn forest(&self) -> &Arc<Forest> {
+        &self.forest
+    }
+
+    pub fn get(&self, key: &[u8]) -> Result<Option<Item>> {
+        let mut node = self.forest.load(&self.root, None)?;
+        loop {
+            node = match &node.body {
+                Body::Leaf(leaf) => return Ok(leaf.search(key).ok().map(|index| Item::new(node, index))),
+                Body::Branch(branch) => {
+                    self.forest.load(&branch.children[branch.child_for(key)], Some(branch.level - 1))?
+                }
+            };
+        }
+    }
+
+    /// Whether the tree has changed since it was opened or fully settled.
+    pub fn is_dirty(&self) -> bool {
+        matches!(self.root, Child::Dirty(_))
+    }
+
+    pub fn dirty_nodes(&self) -> u64 {
+        self.dirty_nodes
+    }
+
+    /// A clone to flush while this tree goes on changing.
+    pub fn freeze(&mut self) -> Self {
+        self.dirty_nodes = 0;
+        self.clone()
+    }
+
+    /// Stores all dirty nodes, and returns the root's name. They stay pinned until the tree is settled or dropped.
+    pub fn flush(&self) -> Result<Hash> {
+        self.forest.flush(&self.root)
+    }
+
+    /// Lets go of the dirty nodes that have been flushed, through this tree or a clone, and not changed since.
+    pub fn settle(&mut self) {
+        fn settle(child: &mut Child) {
+            let Child::Dirty(node) = child else { return };
+            if let Some(pin) = node.flushed.get() {
+                *child = Child::Stored(pin.hash());
+            } else if node.level() > 0
+                && let Body::Branch(branch) = &mut Arc::make_mut(node).body
+            {
+                branch.children.iter_mut().for_each(settle);
+            }
+        }
+        settle(&mut self.root);
+    }
+}

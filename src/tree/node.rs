@@ -1,0 +1,145 @@
+//! Nodes in memory, and their stored form.
+
+use std::sync::{Arc, OnceLock};
+
+use super::leaf::Leaf;
+use super::{KEY_BYTES_MAX, Link, VALUE_BYTES_MAX};
+use crate::codec::{Encode, Reader};
+use crate::error::Result;
+use crate::store::{Hash, Pin, join_references, split_references};
+
+pub const BRANCH_CHILDREN_MAX: usize = 96;
+/// Far more than any real tree has. It bounds every recursion.
+const LEVEL_MAX: u8 = 16;
+
+pub type Key = Arc<[u8]>;
+
+#[derive(Clone)]
+pub enum Child {
+    Stored(Hash),
+    /// Changed since it was loaded. Clones of a tree share it until one of them changes it again.
+    Dirty(Arc<Node>),
+}
+
+#[derive(Clone)]
+pub struct Branch {
+    /// One more than its children's. Leaves have level zero.
+    pub level: u8,
+    /// Child `i + 1` holds the keys from `separators[i]` up to the next separator.
+    pub separators: Vec<Key>,
+    pub children: Vec<Child>,
+}
+
+impl Branch {
+    pub fn child_for(&self, key: &[u8]) -> usize {
+        self.separators.partition_point(|separator| super::compare(separator, key).is_le())
+    }
+}
+
+#[derive(Clone)]
+pub enum Body {
+    Leaf(Leaf),
+    Branch(Branch),
+}
+
+pub struct Node {
+    pub body: Body,
+    /// Set on a dirty node once it has been stored as it is.
+    pub flushed: OnceLock<Pin>,
+}
+
+impl Clone for Node {
+    fn clone(&self) -> Self {
+        self.body.clone().into()
+    }
+}
+
+impl From<Body> for Node {
+    fn from(body: Body) -> Self {
+        Self { body, flushed: OnceLock::new() }
+    }
+}
+
+impl From<Body> for Child {
+    fn from(body: Body) -> Self {
+        Self::Dirty(Arc::new(body.into()))
+    }
+}
+
+/// Keys are stored as what they add to the one before.
+fn put_key(body: &mut Vec<u8>, previous: &[u8], key: &[u8]) {
+    let shared = previous.iter().zip(key).take_while(|(left, right)| left == right).count();
+    body.put_number(shared as u64);
+    body.put_string(&key[shared..]);
+}
+
+fn take_key(reader: &mut Reader<'_>, key: &mut Vec<u8>) -> Result<()> {
+    let (shared, rest): (usize, _) = (reader.number()?, reader.string()?);
+    reader
+        .require(key.get(shared..).is_some_and(|previous| previous < rest) && shared + rest.len() <= KEY_BYTES_MAX)?;
+    key.truncate(shared);
+    key.extend_from_slice(rest);
+    Ok(())
+}
+
+impl Node {
+    pub fn level(&self) -> u8 {
+        match &self.body {
+            Body::Leaf(_) => 0,
+            Body::Branch(branch) => branch.level,
+        }
+    }
+
+    pub fn memory_bytes(&self) -> usize {
+        match &self.body {
+            Body::Leaf(leaf) => 256 + leaf.memory_bytes(),
+            Body::Branch(branch) => 256 + branch.children.len() * 112,
+        }
+    }
+
+    /// The node's content, given the names of its links or children in order.
+    pub fn encode(&self, references: &[Hash]) -> Vec<u8> {
+        let mut body = vec![self.level()];
+        let mut previous: &[u8] = &[];
+        match &self.body {
+            Body::Leaf(leaf) => {
+                body.reserve(leaf.size_bytes());
+                for index in 0..leaf.count() {
+                    put_key(&mut body, std::mem::replace(&mut previous, leaf.key(index)), leaf.key(index));
+                    body.put_number((leaf.value(index).len() as u64) << 1 | u64::from(leaf.link(index).is_some()));
+                    body.extend_from_slice(leaf.value(index));
+                }
+            }
+            Body::Branch(branch) => {
+                branch.separators.iter().for_each(|key| put_key(&mut body, std::mem::replace(&mut previous, key), key));
+            }
+        }
+        join_references(references, &body)
+    }
+
+    pub fn decode(content: &[u8]) -> Result<Self> {
+        let (references, body) = split_references(content)?;
+        let mut reader = Reader::new(body, "tree node");
+        let (level, mut key) = (reader.byte()?, Vec::new());
+        let mut references = references.into_iter();
+        if level == 0 {
+            let mut leaf = Leaf::default();
+            while !reader.is_empty() {
+                take_key(&mut reader, &mut key)?;
+                let tag: usize = reader.number()?;
+                let link = if tag & 1 == 1 { Some(references.next().ok_or_else(|| reader.malformed())?) } else { None };
+                leaf.push(&key, reader.bytes(tag >> 1)?, link.map(Link::Stored));
+                reader.require(tag >> 1 <= VALUE_BYTES_MAX)?;
+                reader.require(leaf.count() == 1 || leaf.size_bytes() <= super::leaf::LEAF_BYTES_MAX)?;
+            }
+            reader.require(references.next().is_none())?;
+            leaf.shrink_to_fit();
+            return Ok(Body::Leaf(leaf).into());
+        }
+        reader.require(level <= LEVEL_MAX && (1..=BRANCH_CHILDREN_MAX).contains(&references.len()))?;
+        let separators = (1..references.len()).map(|_| take_key(&mut reader, &mut key).map(|()| Key::from(&key[..])));
+        let separators = separators.collect::<Result<_>>()?;
+        reader.require(reader.is_empty())?;
+        Ok(Body::Branch(Branch { level, separators, children: references.map(Child::Stored).collect() }).into())
+    }
+}

@@ -1,0 +1,97 @@
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use super::*;
+use crate::progress::Progress;
+use crate::store::disk::simulated::{Operation, SimulatedDisk};
+use crate::store::{SEGMENT_BYTES_MIN, StoreOptions};
+
+type Model = BTreeMap<Vec<u8>, Vec<u8>>;
+
+fn forest_on(disk: &SimulatedDisk, cache_bytes: u64) -> Arc<Forest> {
+    let store = Store::open(Arc::new(disk.clone()), StoreOptions::default(), &Progress::default()).unwrap();
+    Forest::new(Arc::new(store), cache_bytes)
+}
+
+fn new_disk() -> SimulatedDisk {
+    SimulatedDisk::with_data(&Store::format(SEGMENT_BYTES_MIN).unwrap())
+}
+
+fn contents(tree: &Tree) -> Model {
+    tree.range(&[], &[0xff])
+        .map(|item| item.map(|item| (item.key().to_vec(), item.value().to_vec())).unwrap())
+        .collect()
+}
+
+fn change(tree: &mut Tree, model: &mut Model, random: &mut fastrand::Rng, removals_in_ten: u8) {
+    let key = random.u64(..3000).to_be_bytes().to_vec();
+    if random.u8(..10) < removals_in_ten {
+        tree.remove(&key).unwrap();
+        model.remove(&key);
+    } else {
+        let len = if random.u8(..) == 0 { random.usize(..=VALUE_BYTES_MAX) } else { random.usize(..2500) };
+        let value = vec![random.u8(..); len];
+        tree.put(&key, &value, None).unwrap();
+        model.insert(key, value);
+    }
+}
+
+#[test]
+fn tree_and_its_diffs_match_a_map_as_it_grows_and_empties() {
+    let forest = forest_on(&new_disk(), 1 << 20);
+    let (mut tree, mut model, mut random) = (Tree::new(&forest), Model::new(), fastrand::Rng::with_seed(7));
+    let mut tallest = 0;
+    for round in 0..40 {
+        let (old_tree, old_model) = (tree.freeze(), model.clone());
+        (0..random.usize(..1500))
+            .for_each(|_| change(&mut tree, &mut model, &mut random, if round < 20 { 2 } else { 10 }));
+        let old_tree = Tree::open(&forest, old_tree.flush().unwrap());
+        tree.settle();
+        assert_eq!(contents(&tree), model);
+        assert_eq!(contents(&old_tree), old_model);
+        tallest = tallest.max(forest.load(&tree.root, None).unwrap().level());
+
+        let new_tree = Tree::open(&forest, tree.flush().unwrap());
+        let differing =
+            old_tree.diff(&new_tree).map(Result::unwrap).map(|(old, new)| old.or(new).unwrap().key().to_vec());
+        let keys: std::collections::BTreeSet<_> = old_model.keys().chain(model.keys()).cloned().collect();
+        assert!(differing.eq(keys.into_iter().filter(|key| old_model.get(key) != model.get(key))));
+    }
+    assert_eq!(tallest, 2, "branches were split");
+    assert!(forest.load(&tree.root, None).unwrap().level() < 2, "branches were joined");
+}
+
+#[test]
+fn changes_that_are_taken_back_leave_no_trace() {
+    let (mut tree, mut model) = (Tree::new(&forest_on(&new_disk(), 1 << 20)), Model::new());
+    let mut random = fastrand::Rng::with_seed(8);
+    (0..500).for_each(|_| change(&mut tree, &mut model, &mut random, 0));
+    for count in [1, 20, 2000] {
+        let mut scratch = model.clone();
+        tree.begin();
+        (0..count).for_each(|_| change(&mut tree, &mut scratch, &mut random, 5));
+        tree.finish(false).unwrap();
+        assert_eq!(contents(&tree), model);
+    }
+}
+
+#[test]
+fn diff_of_one_item_reads_only_its_paths() {
+    let disk = new_disk();
+    let forest = forest_on(&disk, 0);
+    let mut tree = Tree::new(&forest);
+    (0..4000u64).for_each(|key| tree.put(&key.to_be_bytes(), &[1; 1000], None).unwrap());
+    let old = Tree::open(&forest, tree.flush().unwrap());
+    tree.put(&2000u64.to_be_bytes(), &[2], None).unwrap();
+    let root = tree.flush().unwrap();
+    forest.store().commit(root, 0).unwrap();
+
+    let reads = Arc::new(AtomicUsize::new(0));
+    let counter = reads.clone();
+    disk.observe(Some(Arc::new(move |_, event| {
+        counter.fetch_add(usize::from(event.operation == Operation::Read), Relaxed);
+        Ok(())
+    })));
+    assert_eq!(old.diff(&Tree::open(&forest, root)).count(), 1);
+    assert_eq!(reads.load(Relaxed), 6);
+}

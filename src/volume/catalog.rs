@@ -1,0 +1,222 @@
+//! The table of all roots, itself a tree: main, the settings, every snapshot and fork, and small records beside them.
+
+use nix::errno::Errno;
+
+use super::{Root, Timestamp, Totals};
+use crate::codec::{Encode, Reader};
+use crate::error::{Error, Result};
+use crate::store::Hash;
+use crate::text::escape;
+use crate::tree::{Item, KEY_BYTES_MAX, Link, Tree, VALUE_BYTES_MAX};
+
+const ROW: u8 = b'r';
+const BASE: u8 = b'b';
+const NAME: u8 = b'n';
+const ORPHANS: u8 = b'o';
+const RECORD: u8 = b'x';
+
+/// A tree's number. None is used twice, and later trees have higher ones.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct TreeId(pub u32);
+
+impl TreeId {
+    pub const MAIN: Self = Self(0);
+    /// The files under `.molt/config`.
+    pub const CONFIG: Self = Self(1);
+    /// No tree has this number or a higher one.
+    pub const LIMIT: Self = Self((1 << (64 - super::Ino::BITS)) - 1);
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum RefKind {
+    Main = 0,
+    Config = 1,
+    Snapshot = 2,
+    Fork = 3,
+}
+
+impl RefKind {
+    pub fn noun(self) -> &'static str {
+        match self {
+            Self::Main => "main tree",
+            Self::Config => "settings",
+            Self::Snapshot => "snapshot",
+            Self::Fork => "fork",
+        }
+    }
+}
+
+/// One row of the catalog.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Ref {
+    pub id: TreeId,
+    pub kind: RefKind,
+    pub name: String,
+    pub created: Timestamp,
+    /// Of a snapshot: it is neither pruned nor deleted.
+    pub pinned: bool,
+    /// Main or the fork that this was taken from, directly or by way of snapshots. It may have been deleted since.
+    /// None for what came from another store.
+    pub origin: Option<TreeId>,
+    pub root: Root,
+    /// Of a fork: the last state that it shared with its origin.
+    pub base: Option<Root>,
+}
+
+/// Names of snapshots and forks are file names that need no care in a shell, a URL's path or a list of options.
+pub fn check_ref_name(name: &[u8]) -> Result<&str> {
+    let is_plain = |text: &&str| {
+        let reserved = matches!(*text, "" | "main") || text.starts_with(['.', '@', '-', ' ']) || text.ends_with(' ');
+        !reserved && text.len() <= super::NAME_BYTES_MAX && !text.contains('/') && escape(name) == *text
+    };
+    str::from_utf8(name).ok().filter(is_plain).ok_or_else(|| {
+        Error::invalid(
+            format!("`{}` cannot name a snapshot or fork", escape(&name[..name.len().min(300)])),
+            "use 1 to 255 bytes of text with no slash, backslash or control character, \
+             that is not `main` and does not start with `.`, `@`, `-` or a space",
+        )
+    })
+}
+
+fn key_of(section: u8, id: TreeId) -> Vec<u8> {
+    [&[section], &id.0.to_be_bytes()[..]].concat()
+}
+
+fn id_in(item: &Item) -> Result<TreeId> {
+    let mut reader = Reader::new(&item.key()[1..], "catalog key");
+    Ok(TreeId(u32::from_be_bytes(reader.array()?)))
+}
+
+fn encode_totals(totals: Totals) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    bytes.put_number(totals.inodes);
+    bytes.put_number(totals.bytes);
+    bytes
+}
+
+fn decode_root(item: &Item, reader: &mut Reader<'_>) -> Result<Root> {
+    let hash = item.link().and_then(Link::stored).ok_or_else(|| reader.malformed())?;
+    Ok(Root { hash, totals: Totals { inodes: reader.number()?, bytes: reader.number()? } })
+}
+
+#[derive(Clone)]
+pub struct Catalog {
+    pub(super) tree: Tree,
+}
+
+impl Catalog {
+    pub fn get(&self, id: TreeId) -> Result<Option<Ref>> {
+        self.tree.get(&key_of(ROW, id))?.map(|item| self.decode(&item)).transpose()
+    }
+
+    /// `main`, a snapshot or a fork.
+    pub fn find(&self, name: &[u8]) -> Result<Option<Ref>> {
+        let Some(item) = self.tree.get(&[&[NAME], name].concat())? else { return Ok(None) };
+        self.get(TreeId(Reader::new(item.value(), "catalog name").number()?))
+    }
+
+    /// Like [`Catalog::find`], with an error for the user unless there is one, of the given kind if any.
+    pub fn require(&self, name: &str, kind: Option<RefKind>) -> Result<Ref> {
+        let (shown, noun) = (escape(name.as_bytes()), kind.map_or("snapshot or fork", RefKind::noun));
+        let hint = "`fsctl snapshot list` and `fsctl fork list` show what there is";
+        match self.find(name.as_bytes())? {
+            Some(found) if kind.is_none_or(|kind| kind == found.kind) => Ok(found),
+            Some(found) => Err(Error::invalid(format!("`{shown}` is no {noun}, but a {}", found.kind.noun()), hint)),
+            None => Err(Error::refused(Errno::ENOENT, format!("there is no {noun} named `{shown}`"), hint)),
+        }
+    }
+
+    /// The rows from a number on, oldest first. The settings' tree is among them.
+    pub fn refs_from(&self, id: TreeId) -> impl Iterator<Item = Result<Ref>> {
+        self.tree.range(&key_of(ROW, id), &[ROW + 1]).map(|item| self.decode(&item?))
+    }
+
+    pub fn refs(&self) -> Result<Vec<Ref>> {
+        self.refs_from(TreeId::MAIN).collect()
+    }
+
+    fn decode(&self, item: &Item) -> Result<Ref> {
+        let (id, reader) = (id_in(item)?, &mut Reader::new(item.value(), "catalog row"));
+        let root = decode_root(item, reader)?;
+        let kind = [RefKind::Main, RefKind::Config, RefKind::Snapshot, RefKind::Fork]
+            .get(usize::from(reader.byte()?))
+            .copied();
+        let kind = kind.ok_or_else(|| reader.malformed())?;
+        let base = if kind == RefKind::Fork { self.tree.get(&key_of(BASE, id))? } else { None };
+        Ok(Ref {
+            id,
+            kind,
+            pinned: reader.byte()? == 1,
+            origin: reader.number::<u32>()?.checked_sub(1).map(TreeId),
+            created: Timestamp::decode(reader, Timestamp::default())?,
+            name: String::from_utf8_lossy(reader.string()?).into(),
+            root,
+            base: base.map(|base| decode_root(&base, &mut Reader::new(base.value(), "merge base"))).transpose()?,
+        })
+    }
+
+    /// Writes a row whose name is in the catalog already.
+    pub(super) fn update(&mut self, row: &Ref) -> Result<()> {
+        let mut value = encode_totals(row.root.totals);
+        value.extend([row.kind as u8, row.pinned.into()]);
+        value.put_number(row.origin.map_or(0, |origin| u64::from(origin.0) + 1));
+        row.created.encode(&mut value, Timestamp::default());
+        value.put_string(row.name.as_bytes());
+        self.set(&key_of(ROW, row.id), Some((&value, Some(row.root.hash))))?;
+        let base = row.base.map(|base| (encode_totals(base.totals), base.hash));
+        self.set(&key_of(BASE, row.id), base.as_ref().map(|(value, hash)| (&value[..], Some(*hash))))
+    }
+
+    pub(super) fn insert(&mut self, row: &Ref) -> Result<()> {
+        if row.kind != RefKind::Config {
+            let mut id = Vec::new();
+            id.put_number(row.id.0.into());
+            self.set(&[&[NAME], row.name.as_bytes()].concat(), Some((&id, None)))?;
+        }
+        self.update(row)
+    }
+
+    pub(super) fn remove(&mut self, row: &Ref) -> Result<()> {
+        self.set(&[&[NAME], row.name.as_bytes()].concat(), None)?;
+        [ROW, BASE, ORPHANS].into_iter().try_for_each(|section| self.set(&key_of(section, row.id), None))
+    }
+
+    /// Notes that a writable tree may hold orphans, so that the next mount needn't load every fork to find out.
+    pub(super) fn set_has_orphans(&mut self, id: TreeId, has_orphans: bool) -> Result<()> {
+        self.set(&key_of(ORPHANS, id), has_orphans.then_some((&[], None)))
+    }
+
+    pub(super) fn trees_with_orphans(&self) -> Result<Vec<TreeId>> {
+        self.tree.range(&[ORPHANS], &[ORPHANS + 1]).map(|item| id_in(&item?)).collect()
+    }
+
+    /// A record that the layers above keep in the store, such as a task's.
+    pub fn record(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        Ok(self.tree.get(&[&[RECORD], key].concat())?.map(|item| item.value().to_vec()))
+    }
+
+    /// The keys and values of the records whose keys start with `prefix`, in order.
+    pub fn records(&self, prefix: &[u8]) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
+        let from = [&[RECORD], prefix].concat();
+        let items = self.tree.range(&from, &[&from[..], &[0xff; KEY_BYTES_MAX]].concat());
+        items.map(|item| item.map(|item| (item.key()[1..].to_vec(), item.value().to_vec()))).collect()
+    }
+
+    pub(super) fn set_record(&mut self, key: &[u8], value: Option<&[u8]>) -> Result<()> {
+        if key.len() >= KEY_BYTES_MAX || value.is_some_and(|value| value.len() > VALUE_BYTES_MAX) {
+            return Err(Errno::E2BIG.into());
+        }
+        self.set(&[&[RECORD], key].concat(), value.map(|value| (value, None)))
+    }
+
+    /// Dirties no node unless the item really changes.
+    fn set(&mut self, key: &[u8], new: Option<(&[u8], Option<Hash>)>) -> Result<()> {
+        if self.tree.get(key)?.as_ref().map(|old| (old.value(), old.link().and_then(Link::stored))) == new {
+            return Ok(());
+        }
+        match new {
+            Some((value, link)) => self.tree.put(key, value, link.map(Link::Stored)),
+            None => self.tree.remove(key),
+        }
+    }
+}

@@ -1,0 +1,35 @@
+//! Cuts a stream of bytes into chunks where its content says so, so that equal content gives equal chunks.
+
+use bytes::Bytes;
+use mincdc::{Cdc, MinCdcHash4};
+
+use super::extent::{Extent, Source};
+use crate::store::Pipeline;
+use crate::tree::Link;
+
+const CHUNK_BYTES_MIN: usize = 32 << 10;
+pub const CHUNK_BYTES_MAX: usize = 96 << 10;
+/// Up to this, a chunk's header and index record would outweigh it.
+const INLINE_BYTES_MAX: usize = 256;
+/// Fixed here, so that no update of the crate moves the boundaries.
+const BOUNDARY: MinCdcHash4 = MinCdcHash4::with_params(0x915f_77f5, 0x3463_6463);
+
+/// The length of the first chunk, once there are enough bytes that no later one could change it.
+pub fn first_boundary(bytes: &[u8]) -> Option<usize> {
+    let from = CHUNK_BYTES_MIN - BOUNDARY.window_size();
+    (bytes.len() > CHUNK_BYTES_MAX).then(|| from + BOUNDARY.best_splitpoint(&bytes[from..CHUNK_BYTES_MAX]))
+}
+
+/// Sends a chunk on its way to the store, and returns its extent. Zeros need none.
+pub fn extent_for(pipeline: &Pipeline, offset: u64, content: Bytes) -> Option<Extent> {
+    // Block by block, which the compiler vectorises and which still stops early.
+    if content.chunks(256).all(|block| block.iter().fold(0, |bits, byte| bits | byte) == 0) {
+        return None;
+    }
+    let range = offset..offset + content.len() as u64;
+    let source = match content.len() {
+        ..=INLINE_BYTES_MAX => Source::Inline(content),
+        len => Source::Chunk { link: Link::Pending(pipeline.submit(content)), skip: 0, chunk_bytes: len as u32 },
+    };
+    Some(Extent { range, source })
+}

@@ -1,0 +1,76 @@
+//! Reads the content of extents, through a cache.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use quick_cache::sync::{Cache, DefaultLifecycle};
+use quick_cache::{OptionsBuilder, Weighter};
+
+use super::extent::{Extent, Source};
+use crate::error::{Error, Result};
+use crate::store::{Hash, Kind, Pin, Store};
+use crate::tree::Link;
+
+#[derive(Clone)]
+struct ChunkBytes;
+
+impl Weighter<Hash, Bytes> for ChunkBytes {
+    fn weight(&self, _: &Hash, content: &Bytes) -> u64 {
+        content.len() as u64 + 256
+    }
+}
+
+pub struct Chunks {
+    store: Arc<Store>,
+    cache: Cache<Hash, Bytes, ChunkBytes>,
+}
+
+/// An extent that stays readable after its tree's lock is released, whatever becomes of its file.
+pub struct Held {
+    pub extent: Extent,
+    _pin: Option<Pin>,
+}
+
+impl Chunks {
+    pub fn new(store: Arc<Store>, cache_bytes: u64) -> Self {
+        // The kernel caches what is read twice. This cache is mostly for what is read ahead, once.
+        let mut options = OptionsBuilder::new();
+        options.estimated_items_capacity((cache_bytes >> 15) as usize + 1).weight_capacity(cache_bytes);
+        let options = options.shards(1).hot_allocation(0.25).build().expect("all options are set and in range");
+        Self { store, cache: Cache::with_options(options, ChunkBytes, Default::default(), DefaultLifecycle::default()) }
+    }
+
+    /// To be called while the extent is part of a live or pinned tree.
+    pub fn hold(&self, extent: Extent) -> Held {
+        let pin = match &extent.source {
+            Source::Chunk { link: Link::Stored(hash), .. } => self.store.pin(hash),
+            _ => None,
+        };
+        Held { extent, _pin: pin }
+    }
+
+    pub fn read(&self, extent: &Extent) -> Result<Bytes> {
+        let (link, skip, chunk_bytes) = match &extent.source {
+            Source::Inline(bytes) => return Ok(bytes.clone()),
+            Source::Chunk { link, skip, chunk_bytes } => (link, *skip as usize, *chunk_bytes as usize),
+        };
+        let unstored = match link {
+            Link::Pending(pending) => pending.content(),
+            Link::Stored(_) => None,
+        };
+        let content = unstored.map_or_else(|| self.get(&link.resolve(&self.store)?), Ok)?;
+        if content.len() != chunk_bytes {
+            return Err(Error::damaged("an extent does not fit its chunk"));
+        }
+        Ok(content.slice(skip..skip + extent.bytes() as usize))
+    }
+
+    fn get(&self, hash: &Hash) -> Result<Bytes> {
+        self.cache.get_or_insert_with(hash, || self.store.get_as(Kind::Chunk, hash))
+    }
+
+    /// Brings chunks into the cache. One that has gone or is damaged is left to whoever really reads it.
+    pub fn preload(&self, hashes: &[Hash]) {
+        hashes.iter().for_each(|hash| drop(self.get(hash)));
+    }
+}

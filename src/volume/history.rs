@@ -1,0 +1,100 @@
+//! Commit entries, and the chain of those that the collector has not yet let go of.
+
+use nix::errno::Errno;
+
+use super::{Catalog, Timestamp, Volume};
+use crate::codec::{Encode, Reader};
+use crate::error::{Error, Result};
+use crate::store::{Hash, Kind, Pin, Store, join_references, split_references};
+use crate::tree::Tree;
+
+/// The state of the whole store at one moment.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Commit {
+    /// Counts from one.
+    pub sequence: u64,
+    pub time: Timestamp,
+    pub catalog: Hash,
+    /// Not among the references, so that it keeps nothing alive.
+    pub parent: Option<Hash>,
+    pub next_ino: u64,
+    pub next_tree: u32,
+}
+
+impl Commit {
+    pub(super) fn encode(&self) -> Vec<u8> {
+        let mut body = Vec::new();
+        [self.sequence, self.next_ino, self.next_tree.into()].into_iter().for_each(|number| body.put_number(number));
+        self.time.encode(&mut body, Timestamp::default());
+        body.extend(self.parent.iter().flat_map(|parent| parent.0));
+        join_references(&[self.catalog], &body)
+    }
+
+    pub fn decode(content: &[u8]) -> Result<Self> {
+        let (references, body) = split_references(content)?;
+        let reader = &mut Reader::new(body, "commit");
+        let commit = Self {
+            catalog: *references.first().ok_or_else(|| reader.malformed())?,
+            sequence: reader.number()?,
+            next_ino: reader.number()?,
+            next_tree: reader.number()?,
+            time: Timestamp::decode(reader, Timestamp::default())?,
+            parent: reader.rest().try_into().ok().map(Hash),
+        };
+        reader.require(commit.sequence < 1 << 62 && commit.next_ino <= 1 << super::Ino::BITS).map(|()| commit)
+    }
+
+    pub(super) fn read(store: &Store, hash: &Hash) -> Result<Self> {
+        Self::decode(&store.get_as(Kind::Commit, hash)?)
+    }
+}
+
+/// A commit that stays whole for as long as this lives.
+pub struct HeldCommit {
+    pub commit: Commit,
+    pub catalog: Catalog,
+    pub pin: Pin,
+}
+
+impl Volume {
+    /// The commits that are still whole, newest first, each with its name.
+    pub fn history(&self) -> impl Iterator<Item = Result<(Hash, Commit)>> {
+        let (store, floor) = (self.store(), self.store().head().1);
+        let mut next = Some(self.published.read().head).map(|(hash, commit)| (hash, commit.sequence));
+        std::iter::from_fn(move || {
+            let (hash, sequence) = next.take()?;
+            match Commit::read(store, &hash) {
+                Ok(commit) => {
+                    next = commit.parent.filter(|_| sequence > floor.max(1)).map(|parent| (parent, sequence - 1));
+                    Some(Ok((hash, commit)))
+                }
+                // A collection has overtaken the walk.
+                Err(_) if sequence < store.head().1 => None,
+                Err(error) => Some(Err(error)),
+            }
+        })
+    }
+
+    /// The last durable commit.
+    pub fn hold_head(&self) -> Result<HeldCommit> {
+        let published = self.published.read();
+        self.hold(published.head.0, published.head.1)
+    }
+
+    pub fn hold_commit(&self, sequence: u64) -> Result<HeldCommit> {
+        let gone = || {
+            let hint = "`fsctl log` lists the commits that have not been collected";
+            Error::refused(Errno::ENOENT, format!("there is no commit @{sequence}"), hint)
+        };
+        let found = self.history().find(|found| !found.as_ref().is_ok_and(|(_, commit)| commit.sequence > sequence));
+        let (hash, commit) = found.transpose()?.filter(|(_, commit)| commit.sequence == sequence).ok_or_else(gone)?;
+        let held = self.hold(hash, commit);
+        // Pin first, then look at the floor: a collection raises the floor first, and then looks at the pins.
+        if sequence < self.store().head().1 { Err(gone()) } else { held }
+    }
+
+    fn hold(&self, hash: Hash, commit: Commit) -> Result<HeldCommit> {
+        let pin = self.store().pin(&hash).ok_or_else(|| crate::store::missing(&hash))?;
+        Ok(HeldCommit { commit, catalog: Catalog { tree: Tree::open(self.forest(), commit.catalog) }, pin })
+    }
+}

@@ -1,0 +1,133 @@
+//! The record that each file, directory, link and device has.
+
+use super::Timestamp;
+use crate::codec::{Encode, Reader};
+use crate::error::Result;
+
+/// The largest size of a file.
+pub const FILE_BYTES_MAX: u64 = i64::MAX as u64;
+
+/// The values are those of `st_mode >> 12`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum FileKind {
+    Fifo = 1,
+    CharacterDevice = 2,
+    Directory = 4,
+    BlockDevice = 6,
+    Regular = 8,
+    Symlink = 10,
+    Socket = 12,
+}
+
+impl FileKind {
+    pub fn of_mode(mode: u32) -> Option<Self> {
+        use FileKind::*;
+        [Regular, Directory, Symlink, Fifo, CharacterDevice, BlockDevice, Socket]
+            .into_iter()
+            .find(|kind| *kind as u32 == mode >> 12)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Inode {
+    pub kind: FileKind,
+    /// The low twelve bits of the mode.
+    pub permissions: u16,
+    pub uid: u32,
+    pub gid: u32,
+    /// As `st_nlink` counts: for a directory, two and its subdirectories. Zero in an orphan.
+    pub links: u32,
+    pub device: u32,
+    /// Of a directory, the number of its entries.
+    pub size: u64,
+    /// The part of a regular file that is no hole.
+    pub data_bytes: u64,
+    /// The position that a directory's next entry gets.
+    pub next_position: u64,
+    pub born: Timestamp,
+    pub accessed: Timestamp,
+    pub modified: Timestamp,
+    pub changed: Timestamp,
+}
+
+impl Inode {
+    /// An empty inode with no name yet.
+    pub fn new(kind: FileKind, permissions: u16, uid: u32, gid: u32) -> Self {
+        let now = Timestamp::now();
+        let (born, accessed, modified, changed) = (now, now, now, now);
+        Self {
+            kind,
+            permissions,
+            uid,
+            gid,
+            links: 0,
+            device: 0,
+            size: 0,
+            data_bytes: 0,
+            next_position: 0,
+            born,
+            accessed,
+            modified,
+            changed,
+        }
+    }
+
+    pub fn is_directory(&self) -> bool {
+        self.kind == FileKind::Directory
+    }
+
+    /// Tells apart files that have the same number because they come from different stores.
+    pub fn generation(&self) -> u32 {
+        self.born.nanoseconds ^ (self.born.seconds as u32).rotate_left(16)
+    }
+
+    /// Notes a change of content.
+    pub fn touch(&mut self) {
+        self.modified = Timestamp::now();
+        self.changed = self.modified;
+    }
+
+    /// What a write does unless its author is privileged. Without group execution, set-group-id means something else.
+    pub fn drop_set_ids(&mut self) {
+        self.permissions &= if self.permissions & 0o010 != 0 { !0o6000 } else { !0o4000 };
+    }
+
+    pub fn encode(&self) -> Vec<u8> {
+        let mut bytes = Vec::with_capacity(64);
+        let mode = (self.kind as u32) << 12 | u32::from(self.permissions);
+        [mode, self.uid, self.gid, self.links, self.device]
+            .into_iter()
+            .for_each(|number| bytes.put_number(number.into()));
+        let hole_bytes = self.size.saturating_sub(self.data_bytes);
+        [self.size, hole_bytes, self.next_position].into_iter().for_each(|number| bytes.put_number(number));
+        self.born.encode(&mut bytes, Timestamp::default());
+        self.accessed.encode(&mut bytes, self.born);
+        self.changed.encode(&mut bytes, self.born);
+        self.modified.encode(&mut bytes, Timestamp::default());
+        bytes
+    }
+
+    pub fn decode(bytes: &[u8]) -> Result<Self> {
+        let reader = &mut Reader::new(bytes, "inode");
+        let mode: u32 = reader.number()?;
+        let (uid, gid, links, device) = (reader.number()?, reader.number()?, reader.number()?, reader.number()?);
+        let (size, hole_bytes, next_position): (u64, u64, u64) = (reader.number()?, reader.number()?, reader.number()?);
+        reader.require(size <= FILE_BYTES_MAX && hole_bytes <= size && next_position < 1 << 62)?;
+        let born = Timestamp::decode(reader, Timestamp::default())?;
+        Ok(Self {
+            kind: FileKind::of_mode(mode).ok_or_else(|| reader.malformed())?,
+            permissions: mode as u16 & 0o7777,
+            uid,
+            gid,
+            links,
+            device,
+            size,
+            data_bytes: size - hole_bytes,
+            next_position,
+            born,
+            accessed: Timestamp::decode(reader, born)?,
+            changed: Timestamp::decode(reader, born)?,
+            modified: Timestamp::decode(reader, Timestamp::default())?,
+        })
+    }
+}

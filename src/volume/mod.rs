@@ -1,0 +1,267 @@
+//! The volume: filesystems, their snapshots and forks, and commits. It needs no mount.
+//!
+//! Locks are taken in this order: `committing`, the live trees' by number, `published`, `trees`.
+
+mod acl;
+mod catalog;
+mod chunker;
+mod chunks;
+mod content;
+mod directory;
+mod extent;
+mod files;
+mod history;
+mod inode;
+mod key;
+mod live;
+mod namespace;
+mod paths;
+mod read;
+mod refs;
+mod shared;
+#[cfg(test)]
+pub mod testing;
+#[cfg(test)]
+mod tests;
+mod time;
+mod transaction;
+mod upheaval;
+mod xattr;
+
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use bytes::Bytes;
+use hashbrown::HashMap;
+use nix::errno::Errno;
+use parking_lot::{Mutex, RwLock};
+
+pub use self::acl::{ACCESS as ACCESS_ACL, DEFAULT as DEFAULT_ACL};
+pub use self::catalog::{Catalog, Ref, RefKind, TreeId, check_ref_name};
+use self::chunks::Chunks;
+pub use self::content::{Attributes, Workspace};
+pub use self::directory::{Entry, NAME_BYTES_MAX};
+pub use self::extent::{Extent, Source};
+pub use self::files::{Files, Root, Totals};
+pub use self::history::{Commit, HeldCommit};
+pub use self::inode::{FILE_BYTES_MAX, FileKind, Inode};
+pub use self::key::{Ino, Key, Section};
+pub use self::live::LiveTree;
+pub use self::namespace::{Blueprint, LINKS_MAX, Name, RenameMode, TARGET_BYTES_MAX};
+pub use self::refs::Version;
+use self::shared::Shared;
+pub use self::time::Timestamp;
+use self::transaction::Published;
+pub use self::transaction::{Freeze, Transaction};
+pub use self::upheaval::{Frontend, Upheaval};
+use crate::error::Result;
+use crate::store::{Hash, Kind, Pipeline, Purpose, Store};
+use crate::tree::{Forest, Tree};
+
+#[derive(Clone, Debug)]
+pub struct VolumeOptions {
+    /// Memory for decoded nodes and chunks.
+    pub cache_bytes: u64,
+    /// Threads that hash, compress and read ahead.
+    pub workers: usize,
+}
+
+impl Default for VolumeOptions {
+    fn default() -> Self {
+        Self {
+            cache_bytes: 192 << 20,
+            workers: std::thread::available_parallelism().map_or(2, |cores| cores.get().min(8)),
+        }
+    }
+}
+
+type CommitListener = Box<dyn Fn(&Commit) + Send + Sync>;
+
+pub struct Volume {
+    shared: Arc<Shared>,
+    committing: Mutex<()>,
+    /// Whoever reads the catalog holds this, which keeps its nodes from becoming garbage.
+    published: RwLock<Published>,
+    trees: RwLock<HashMap<TreeId, Arc<LiveTree>>>,
+    frontend: OnceLock<Box<dyn Frontend>>,
+    mounted_root: OnceLock<TreeId>,
+    on_commit: RwLock<Vec<CommitListener>>,
+}
+
+impl Volume {
+    /// Loads the last commit and nothing more. A store that has had none gets its first.
+    pub fn open(store: Store, options: &VolumeOptions) -> Result<Arc<Self>> {
+        let store = Arc::new(store);
+        let chunk_cache_bytes = (options.cache_bytes / 4).min(256 << 20);
+        let forest = Forest::new(store.clone(), options.cache_bytes - chunk_cache_bytes);
+        let hash = store.head().0.map_or_else(|| first_commit(&forest), Ok)?;
+        let commit = Commit::read(&store, &hash)?;
+        let catalog = Catalog { tree: Tree::open(&forest, commit.catalog) };
+        let shared = Shared {
+            pipeline: Pipeline::start(store.clone(), options.workers)?,
+            chunks: Arc::new(Chunks::new(store.clone(), chunk_cache_bytes)),
+            store,
+            forest,
+            streams: Mutex::default(),
+            volume: OnceLock::new(),
+            next_ino: commit.next_ino.into(),
+            changed_since_commit: false.into(),
+            changed: Default::default(),
+            hurry: Default::default(),
+            reclaimer: OnceLock::new(),
+            use_listener: OnceLock::new(),
+        };
+        let volume = Arc::new(Self {
+            shared: Arc::new(shared),
+            committing: Mutex::default(),
+            published: RwLock::new(Published { head: (hash, commit), catalog }),
+            trees: RwLock::default(),
+            frontend: OnceLock::new(),
+            mounted_root: OnceLock::new(),
+            on_commit: RwLock::default(),
+        });
+        let _ = volume.shared.volume.set(Arc::downgrade(&volume));
+        volume.reap_leftovers();
+        Ok(volume)
+    }
+
+    /// Removes the files that were unlinked and still open when the store was last used.
+    fn reap_leftovers(&self) {
+        if self.store().check_writable().is_ok() {
+            let ids = self.with_catalog(Catalog::trees_with_orphans).unwrap_or_default();
+            ids.into_iter().filter_map(|id| self.tree(id).ok()).for_each(|tree| tree.reap_leftovers());
+        }
+    }
+
+    pub fn store(&self) -> &Arc<Store> {
+        &self.shared.store
+    }
+
+    pub fn forest(&self) -> &Arc<Forest> {
+        &self.shared.forest
+    }
+
+    /// The last durable commit.
+    pub fn head(&self) -> (Hash, Commit) {
+        self.published.read().head
+    }
+
+    /// Looks briefly at the catalog of the last durable commit. For a long look, use [`Volume::hold_head`].
+    pub fn with_catalog<T>(&self, work: impl FnOnce(&Catalog) -> Result<T>) -> Result<T> {
+        work(&self.published.read().catalog)
+    }
+
+    /// Main, the settings, a fork or a snapshot. ESTALE if it has been deleted.
+    pub fn tree(&self, id: TreeId) -> Result<Arc<LiveTree>> {
+        if let Some(tree) = self.trees.read().get(&id) {
+            return Ok(tree.clone());
+        }
+        // Under the catalog's lock, so that no commit slips between reading the row and entering the tree.
+        self.with_catalog(|catalog| {
+            let row = catalog.get(id)?.ok_or(Errno::ESTALE)?;
+            Ok(self.trees.write().entry(id).or_insert_with(|| Arc::new(LiveTree::new(&self.shared, &row))).clone())
+        })
+    }
+
+    /// The bytes of an extent of a pinned tree.
+    pub fn read_extent(&self, extent: &Extent) -> Result<Bytes> {
+        self.shared.chunks.read(extent)
+    }
+
+    /// An inode number that no tree of this store uses.
+    pub fn new_ino(&self) -> Result<Ino> {
+        self.shared.new_ino()
+    }
+
+    /// Keeps new inodes clear of those in a tree that is about to come in from another store.
+    pub fn skip_inos_through(&self, highest: Ino) {
+        self.shared.next_ino.fetch_max(highest.0.saturating_add(1).min(1 << Ino::BITS), SeqCst);
+    }
+
+    /// Waits until the disk can take `bytes` more, or says that it can't. To be called with no lock held.
+    pub fn make_room(&self, bytes: u64, purpose: Purpose) -> Result<()> {
+        self.shared.make_room(bytes, purpose)
+    }
+
+    /// Makes every write so far durable, those to shared mappings too.
+    pub fn sync(&self) -> Result<()> {
+        self.flush_mappings();
+        self.commit()
+    }
+
+    /// Whether a tree may have changed since the last commit began.
+    pub fn has_changes(&self) -> bool {
+        self.shared.changed_since_commit.load(SeqCst)
+    }
+
+    /// Commits `interval` after each first change, or sooner if much has piled up, until [`Volume::stop_committing`].
+    pub fn commit_regularly(&self, interval: Duration) {
+        while self.shared.changed.wait(None) && self.shared.hurry.wait(Some(interval)) {
+            if self.store().check_writable().is_ok()
+                && let Err(error) = self.commit()
+            {
+                tracing::error!("cannot commit: {error}");
+            }
+        }
+    }
+
+    pub fn stop_committing(&self) {
+        self.shared.changed.stop();
+        self.shared.hurry.stop();
+    }
+
+    /// Names the mount's side, and the tree at its root, which can't be deleted.
+    pub fn attach_frontend(&self, frontend: Box<dyn Frontend>, root: TreeId) {
+        let _ = (self.frontend.set(frontend), self.mounted_root.set(root));
+    }
+
+    /// `listener` runs after each new commit, on the thread that made it. It must be quick.
+    pub fn on_commit(&self, listener: impl Fn(&Commit) + Send + Sync + 'static) {
+        self.on_commit.write().push(Box::new(listener));
+    }
+
+    /// `listener` runs whenever a file is opened or closed. It must be quick. There is one at most.
+    pub fn on_use(&self, listener: impl Fn(TreeId, Ino) + Send + Sync + 'static) {
+        let _ = self.shared.use_listener.set(Box::new(listener));
+    }
+
+    /// `reclaim` gets a chance to free space before a writer is told that the disk is full.
+    pub fn on_full(&self, reclaim: impl Fn() + Send + Sync + 'static) {
+        let _ = self.shared.reclaimer.set(Box::new(reclaim));
+    }
+
+    /// Commits for the last time, once nobody uses the volume any more.
+    pub fn finish(&self) -> Result<()> {
+        let trees: Vec<_> = self.trees.read().values().filter(|tree| tree.is_writable()).cloned().collect();
+        for tree in trees.iter().filter(|_| self.store().check_writable().is_ok()) {
+            tree.uses.lock().clear();
+            tree.reap_leftovers();
+        }
+        self.commit()
+    }
+}
+
+fn first_commit(forest: &Arc<Forest>) -> Result<Hash> {
+    let (uid, gid) = (nix::unistd::geteuid().as_raw(), nix::unistd::getegid().as_raw());
+    let (main, config) = (Files::new(forest, 0o755, uid, gid)?, Files::new(forest, 0o700, uid, gid)?);
+    let (mut catalog, time) = (Catalog { tree: Tree::new(forest) }, Timestamp::now());
+    for (id, kind, name, files) in
+        [(TreeId::MAIN, RefKind::Main, "main", &main), (TreeId::CONFIG, RefKind::Config, ".molt/config", &config)]
+    {
+        let root = files.flush()?;
+        catalog.insert(&Ref {
+            id,
+            kind,
+            name: name.into(),
+            created: time,
+            pinned: false,
+            origin: None,
+            root,
+            base: None,
+        })?;
+    }
+    let commit = Commit { sequence: 1, time, catalog: catalog.tree.flush()?, parent: None, next_ino: 2, next_tree: 2 };
+    let pin = forest.store().put(Kind::Commit, &commit.encode().into())?;
+    forest.store().commit(pin.hash(), 1).map(|()| pin.hash())
+}

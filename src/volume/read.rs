@@ -1,0 +1,110 @@
+//! Reads files. Chunks are fetched with no lock held, and ahead of a reader who goes straight on.
+
+use bytes::Bytes;
+
+use super::chunks::Held;
+use super::extent::Source;
+use super::{Ino, LiveTree, TreeId, Workspace};
+use crate::error::Result;
+use crate::store::Hash;
+
+const AHEAD_BYTES_MAX: u64 = 8 << 20;
+/// Chunks that one worker loads in one go.
+const ERRAND_CHUNKS: usize = 8;
+const STREAMS_MAX: usize = 16;
+/// The kernel's own read-ahead arrives slightly out of order.
+const SLACK_BYTES: u64 = 1 << 20;
+
+/// A reader's way through one file.
+pub(super) struct Stream {
+    file: (TreeId, Ino),
+    start: u64,
+    next: u64,
+    loaded_to: u64,
+}
+
+impl LiveTree {
+    /// Up to `len` bytes from `offset`.
+    pub fn read(&self, ino: Ino, offset: u64, len: usize) -> Result<Bytes> {
+        self.read_checked(ino, offset, len, |_| Ok(()))
+    }
+
+    /// Like [`LiveTree::read`], if `check` passes at the moment of reading.
+    pub fn read_checked(
+        &self,
+        ino: Ino,
+        offset: u64,
+        len: usize,
+        check: impl FnOnce(&Workspace) -> Result<()>,
+    ) -> Result<Bytes> {
+        let (range, pieces, ahead) = self.view(|workspace| {
+            check(workspace)?;
+            let (range, pieces) = workspace.pieces(ino, offset..offset.saturating_add(len as u64))?;
+            let is_at_end = range.end - range.start < len as u64;
+            let ahead = if is_at_end { Vec::new() } else { self.chunks_ahead(workspace, ino, &range) };
+            Ok((range, pieces, ahead))
+        })?;
+        self.read_ahead(&ahead);
+        let chunks = &self.shared.chunks;
+        if let [Held { extent, .. }] = &pieces[..]
+            && extent.range == range
+        {
+            return chunks.read(extent);
+        }
+        let mut bytes = Vec::with_capacity((range.end - range.start) as usize);
+        for Held { extent, .. } in &pieces {
+            let at = (extent.range.start - range.start) as usize;
+            bytes.resize(bytes.len().max(at), 0);
+            super::content::overlay(&mut bytes, at, &chunks.read(extent)?);
+        }
+        bytes.resize((range.end - range.start) as usize, 0);
+        Ok(bytes.into())
+    }
+
+    /// The chunks to load now. The window grows with the distance that the reader has come.
+    fn chunks_ahead(&self, workspace: &Workspace, ino: Ino, read: &std::ops::Range<u64>) -> Vec<Hash> {
+        let mut streams = self.shared.streams.lock();
+        let follows =
+            |stream: &Stream| stream.file == (self.id, ino) && stream.next.abs_diff(read.start) <= SLACK_BYTES;
+        let known = streams.iter().position(follows).and_then(|index| streams.remove(index));
+        let mut stream =
+            known.unwrap_or(Stream { file: (self.id, ino), start: read.start, next: read.start, loaded_to: 0 });
+        if read.start > stream.next + (read.end - read.start) * 4 || read.start < stream.start {
+            stream.start = read.start;
+        }
+        stream.next = read.end;
+        let distance = read.end - stream.start;
+        let window = if distance < 128 << 10 { 0 } else { (distance * 4).min(AHEAD_BYTES_MAX) };
+        let wanted = stream.loaded_to.max(read.end)..read.end + window;
+        let is_due = wanted.start < read.end + window / 4 * 3;
+        if is_due {
+            stream.loaded_to = wanted.end;
+        }
+        streams.truncate(STREAMS_MAX - 1);
+        streams.push_front(stream);
+        drop(streams);
+        if !is_due {
+            return Vec::new();
+        }
+        let extents = workspace.files.extents(ino, wanted).map_while(Result::ok);
+        let stored = |source| match source {
+            Source::Chunk { link, .. } => link.stored(),
+            Source::Inline(_) => None,
+        };
+        extents.filter_map(|extent| stored(extent.source)).collect()
+    }
+
+    fn read_ahead(&self, hashes: &[Hash]) {
+        if hashes.is_empty() {
+            return;
+        }
+        let (store, all) = (self.shared.store.clone(), hashes.to_vec());
+        self.shared
+            .pipeline
+            .run_errand(move || store.prefetch(all.iter().filter_map(|hash| Some(store.find(hash)?.1)), 0));
+        for batch in hashes.chunks(ERRAND_CHUNKS) {
+            let (chunks, batch) = (self.shared.chunks.clone(), batch.to_vec());
+            self.shared.pipeline.run_errand(move || chunks.preload(&batch));
+        }
+    }
+}

@@ -1,0 +1,106 @@
+//! Snapshots and forks, and the REFs by which users name a state of a tree.
+
+use nix::errno::Errno;
+
+use super::live::OPERATION_COST_BYTES;
+use super::{Catalog, Files, Freeze, Ref, RefKind, Root, TreeId, Volume};
+use crate::error::{Error, Result};
+use crate::store::{Pin, Purpose, missing};
+use crate::text::escape;
+
+/// A state of a tree that stays whole for as long as this lives.
+pub struct Version {
+    /// For `@N`, main's row in that commit.
+    pub row: Ref,
+    pub files: Files,
+    _pin: Pin,
+}
+
+impl Ref {
+    /// The writable tree that this is, or is a picture of.
+    pub fn lineage(&self) -> Option<TreeId> {
+        if self.kind == RefKind::Snapshot { self.origin } else { Some(self.id) }
+    }
+}
+
+fn commit_number(reference: &str) -> Option<Result<u64>> {
+    let malformed = || {
+        Error::invalid(
+            format!("`{}` names no commit", escape(reference.as_bytes())),
+            "write @N, with an N from `fsctl log`",
+        )
+    };
+    reference.strip_prefix('@').map(|number| number.parse().map_err(|_| malformed()))
+}
+
+impl Volume {
+    /// What `main`, a snapshot's or a fork's name, or `@N` stood for at the last commit.
+    pub fn version(&self, reference: &str) -> Result<Version> {
+        let (held, name) = match commit_number(reference) {
+            Some(sequence) => (self.hold_commit(sequence?)?, "main"),
+            None => (self.hold_head()?, reference),
+        };
+        let row = held.catalog.require(name, None)?;
+        let pin = self.store().pin(&row.root.hash).ok_or_else(|| missing(&row.root.hash))?;
+        Ok(Version { files: Files::open(self.forest(), row.root), row, _pin: pin })
+    }
+
+    /// Makes a snapshot or a fork of a REF, with every write that has returned. With no name it gets a dated one.
+    pub fn branch(&self, kind: RefKind, name: Option<&str>, from: &str) -> Result<Ref> {
+        let past = commit_number(from).map(|_| self.version(from)).transpose()?;
+        let source =
+            |catalog: &Catalog| past.as_ref().map_or_else(|| catalog.require(from, None), |past| Ok(past.row.clone()));
+        self.branch_from(kind, name, source)
+    }
+
+    /// Like [`Volume::branch`], from the row that `source` picks.
+    pub fn branch_from(
+        &self,
+        kind: RefKind,
+        name: Option<&str>,
+        source: impl FnOnce(&Catalog) -> Result<Ref>,
+    ) -> Result<Ref> {
+        self.shared.make_room(OPERATION_COST_BYTES, Purpose::Grow)?;
+        self.flush_mappings();
+        self.transact(Freeze::NONE, |transaction| {
+            let source = source(transaction.catalog())?;
+            let name = name.map_or_else(|| transaction.dated_name(""), |name| Ok(name.into()))?;
+            let root: Root = source.root;
+            transaction.add(kind, &name, root, source.lineage())
+        })
+    }
+
+    /// Deletes snapshots or forks: all of them, or none if one can't be. With `dry_run`, only checks that.
+    pub fn delete(&self, kind: RefKind, names: &[String], dry_run: bool) -> Result<Vec<Ref>> {
+        let find = |catalog: &Catalog| {
+            let mut rows: Vec<Ref> =
+                names.iter().map(|name| catalog.require(name, Some(kind))).collect::<Result<_>>()?;
+            rows.sort_by_key(|row| row.id);
+            rows.dedup();
+            match rows.iter().find(|row| row.pinned) {
+                Some(row) => Err(Error::refused(
+                    Errno::EPERM,
+                    format!("the snapshot `{}` is pinned", row.name),
+                    format!("run `fsctl snapshot unpin {}` first", row.name),
+                )),
+                None => Ok(rows),
+            }
+        };
+        if dry_run {
+            return self.with_catalog(find);
+        }
+        self.shared.make_room(OPERATION_COST_BYTES, Purpose::Reclaim)?;
+        self.transact(Freeze::NONE, |transaction| {
+            let rows = find(transaction.catalog())?;
+            rows.iter().try_for_each(|row| transaction.remove(row)).map(|()| rows)
+        })
+    }
+
+    pub fn set_pinned(&self, name: &str, pinned: bool) -> Result<Ref> {
+        self.shared.make_room(OPERATION_COST_BYTES, Purpose::Reclaim)?;
+        self.transact(Freeze::NONE, |transaction| {
+            let row = Ref { pinned, ..transaction.catalog().require(name, Some(RefKind::Snapshot))? };
+            transaction.update(&row).map(|()| row)
+        })
+    }
+}

@@ -1,0 +1,85 @@
+//! What all live trees of a volume share, and the pacing of their writers.
+
+use std::collections::VecDeque;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, OnceLock, Weak};
+
+use nix::errno::Errno;
+use parking_lot::Mutex;
+
+use super::chunks::Chunks;
+use super::read::Stream;
+use super::{Ino, TreeId, Volume};
+use crate::error::{Error, Result};
+use crate::signal::Signal;
+use crate::store::{Pipeline, Purpose, Store};
+use crate::tree::Forest;
+
+/// With this much uncommitted, a commit starts ahead of its time.
+const HURRY_BYTES: u64 = 48 << 20;
+/// With this much, writers wait for one. That bounds the memory of dirty nodes.
+const STALL_BYTES: u64 = 128 << 20;
+
+pub type Reclaimer = Box<dyn Fn() + Send + Sync>;
+pub type UseListener = Box<dyn Fn(TreeId, Ino) + Send + Sync>;
+
+pub struct Shared {
+    pub store: Arc<Store>,
+    pub forest: Arc<Forest>,
+    pub pipeline: Pipeline,
+    pub chunks: Arc<Chunks>,
+    pub streams: Mutex<VecDeque<Stream>>,
+    pub volume: OnceLock<Weak<Volume>>,
+    pub next_ino: AtomicU64,
+    pub changed_since_commit: AtomicBool,
+    /// Raised by the first change after a commit.
+    pub changed: Signal,
+    /// Raised when a commit shouldn't wait for its time.
+    pub hurry: Signal,
+    pub reclaimer: OnceLock<Reclaimer>,
+    pub use_listener: OnceLock<UseListener>,
+}
+
+impl Shared {
+    pub fn next_ino(&self) -> u64 {
+        self.next_ino.load(SeqCst)
+    }
+
+    pub fn new_ino(&self) -> Result<Ino> {
+        let next = |ino: u64| (ino < 1 << Ino::BITS).then_some(ino + 1);
+        Ok(Ino(self.next_ino.fetch_update(SeqCst, SeqCst, next).map_err(|_| Errno::ENOSPC)?))
+    }
+
+    pub fn note_change(&self) {
+        if !self.changed_since_commit.load(SeqCst) && !self.changed_since_commit.swap(true, SeqCst) {
+            self.changed.raise();
+        }
+    }
+
+    pub fn note_use(&self, tree: TreeId, ino: Ino) {
+        self.use_listener.get().inspect(|listener| listener(tree, ino));
+    }
+
+    /// Waits until memory and disk can take a change. To be called with no lock held.
+    pub fn make_room(&self, bytes: u64, purpose: Purpose) -> Result<()> {
+        self.pipeline.throttle();
+        match self.store.owed_bytes() {
+            STALL_BYTES.. => self.commit()?,
+            HURRY_BYTES.. => self.hurry.raise(),
+            _ => {}
+        }
+        let is_full = || matches!(self.store.admit(bytes, purpose), Err(Error::NoSpace));
+        if is_full() {
+            // Debts are estimates from above, and a commit shows what they really come to.
+            self.commit()?;
+            if let Some(reclaim) = self.reclaimer.get().filter(|_| is_full()) {
+                reclaim();
+            }
+        }
+        self.store.admit(bytes, purpose)
+    }
+
+    fn commit(&self) -> Result<()> {
+        self.volume.get().and_then(Weak::upgrade).map_or(Ok(()), |volume| volume.commit())
+    }
+}

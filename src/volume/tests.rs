@@ -1,0 +1,175 @@
+use std::collections::BTreeMap;
+
+use super::testing::*;
+use super::*;
+
+fn ino_of(tree: &LiveTree, path: &str) -> Ino {
+    tree.view(|workspace| workspace.files.lookup_path(path.as_bytes())).unwrap().unwrap()
+}
+
+fn chunks_of(volume: &Volume, path: &str) -> Vec<(u64, Option<Hash>)> {
+    let files = volume.version("main").unwrap().files;
+    let extents = files.extents(files.lookup_path(path.as_bytes()).unwrap().unwrap(), 0..u64::MAX).map(Result::unwrap);
+    let describe = |extent: Extent| match extent.source {
+        Source::Chunk { link, .. } => (extent.range.end, link.stored()),
+        Source::Inline(_) => (extent.range.end, None),
+    };
+    extents.map(describe).collect()
+}
+
+/// One random change to a file of a tree and of its model.
+fn change(tree: &LiveTree, model: &mut Contents, random: &mut fastrand::Rng) {
+    let [path, other] = [(); 2].map(|()| format!("d{}/f{}", random.u8(..2), random.u8(..3)));
+    let len = [random.usize(..300), random.usize(..9000), random.usize(..250_000)][random.usize(..3)];
+    let data = if random.u8(..8) == 0 { vec![0; len] } else { random_bytes(random.u64(..20), len) };
+    let Some(old_len) = model.get(&path).map(Vec::len) else {
+        tree.write_file(path.as_bytes(), &data).unwrap();
+        return drop(model.insert(path, data));
+    };
+    let (ino, at) = (ino_of(tree, &path), if random.bool() { old_len } else { random.usize(..old_len + 5000) });
+    let write = |model: &mut Contents, data: &[u8]| {
+        let bytes = model.get_mut(&path).unwrap();
+        if !data.is_empty() {
+            bytes.resize(bytes.len().max(at + data.len()), 0);
+            bytes[at..][..data.len()].copy_from_slice(data);
+        }
+    };
+    match random.u8(..12) {
+        0 => {
+            tree.remove_path(path.as_bytes()).unwrap();
+            model.remove(&path);
+        }
+        1 | 2 => {
+            tree.set_attributes(ino, &Attributes { size: Some(len as u64), ..Attributes::default() }).unwrap();
+            model.get_mut(&path).unwrap().resize(len, 0);
+        }
+        3 if len > 0 => {
+            tree.change(Purpose::Shrink, 0, |workspace| workspace.fallocate(ino, at as u64, len as u64, true, true))
+                .unwrap();
+            write(model, &vec![0; len]);
+        }
+        4 if other != path && model.contains_key(&other) => {
+            let from = random.usize(..=model[&other].len());
+            let copied =
+                tree.copy_range((ino, at as u64), tree, (ino_of(tree, &other), from as u64), len as u64).unwrap();
+            let bytes = model[&other][from..(from + len).min(model[&other].len())].to_vec();
+            assert_eq!(copied, bytes.len() as u64);
+            write(model, &bytes);
+        }
+        5 if model.contains_key(&other) => {
+            tree.rename_path(path.as_bytes(), other.as_bytes()).unwrap();
+            let bytes = model.remove(&path).unwrap();
+            model.insert(other, bytes);
+        }
+        6 => tree.close(ino, true),
+        _ => {
+            tree.write(ino, at as u64, &data).unwrap();
+            write(model, &data);
+        }
+    }
+}
+
+#[test]
+fn trees_match_their_models_through_snapshots_forks_and_restarts() {
+    for seed in 0..4 {
+        let (mut random, mut disk) = (fastrand::Rng::with_seed(seed), new_disk());
+        let mut volume = open(&disk);
+        let mut models = BTreeMap::from([("main".to_owned(), Contents::new())]);
+        for step in 0..250 {
+            let name = random.choice(models.keys()).unwrap().clone();
+            match random.u8(..40) {
+                0 | 1 if models.len() < 4 => {
+                    let kind = if random.bool() { RefKind::Fork } else { RefKind::Snapshot };
+                    let row = volume.branch(kind, Some(&format!("ref{step}")), &name).unwrap();
+                    models.insert(row.name, models[&name].clone());
+                }
+                2 => {
+                    volume.commit().unwrap();
+                    disk = killed(&disk, random.bool());
+                    volume = open(&disk);
+                }
+                3..8 => volume.commit().unwrap(),
+                _ if tree(&volume, &name).is_writable() => {
+                    change(&tree(&volume, &name), models.get_mut(&name).unwrap(), &mut random)
+                }
+                _ => {}
+            }
+            assert!(contents(&tree(&volume, &name)).unwrap() == models[&name], "seed {seed}, step {step}");
+        }
+        volume.commit().unwrap();
+        for (name, model) in &models {
+            assert!(contents(&tree(&volume, name)).unwrap() == *model, "seed {seed}, {name}");
+            let totals = volume.version(name).unwrap().row.root.totals;
+            assert_eq!(totals.bytes, model.values().map(|bytes| bytes.len() as u64).sum::<u64>());
+        }
+    }
+}
+
+#[test]
+fn boundaries_depend_neither_on_write_sizes_nor_on_commits_nor_on_reopening() {
+    let volume = open(&new_disk());
+    let (main, data) = (tree(&volume, "main"), random_bytes(1, 700_000));
+    main.write_file(b"at-once", &data).unwrap();
+    let (_, ino) = main.write_file(b"in-pieces", b"").unwrap();
+    let (mut random, mut done) = (fastrand::Rng::with_seed(2), 0);
+    while done < data.len() {
+        let len = random.usize(1..9000).min(data.len() - done);
+        main.write(ino, done as u64, &data[done..][..len]).unwrap();
+        done += len;
+        match random.u8(..4) {
+            0 => main.close(ino, true),
+            1 => volume.commit().unwrap(),
+            _ => {}
+        }
+    }
+    main.close(ino, true);
+    volume.commit().unwrap();
+    assert!(chunks_of(&volume, "at-once").len() > 7);
+    assert_eq!(chunks_of(&volume, "in-pieces"), chunks_of(&volume, "at-once"));
+}
+
+#[test]
+fn zeros_are_holes() {
+    let volume = open(&new_disk());
+    tree(&volume, "main").write_file(b"zeros", &vec![0; 1 << 20]).unwrap();
+    volume.commit().unwrap();
+    assert_eq!(chunks_of(&volume, "zeros"), []);
+}
+
+#[test]
+fn unlinked_file_lives_while_remembered_and_goes_after_a_crash() {
+    let disk = new_disk();
+    let volume = open(&disk);
+    let main = tree(&volume, "main");
+    let (_, ino) = main.write_file(b"file", b"content").unwrap();
+    main.remember(ino);
+    main.remove_path(b"file").unwrap();
+    volume.commit().unwrap();
+    assert_eq!(main.read(ino, 0, 99).unwrap(), &b"content"[..]);
+
+    let is_stored = |tree: &LiveTree| tree.view(|workspace| workspace.files.find_inode(ino)).unwrap().is_some();
+    assert!(!is_stored(&tree(&open(&killed(&disk, true)), "main")));
+    main.forget(ino, 1);
+    assert!(!is_stored(&main));
+}
+
+#[test]
+fn failed_transaction_changes_no_row_and_loses_no_write() {
+    let disk = new_disk();
+    let volume = open(&disk);
+    volume.branch(RefKind::Snapshot, Some("taken"), "main").unwrap();
+    tree(&volume, "main").write_file(b"file", b"content").unwrap();
+    assert_eq!(volume.branch(RefKind::Fork, Some("taken"), "main").unwrap_err().errno(), libc::EEXIST);
+    volume.commit().unwrap();
+    let volume = open(&killed(&disk, true));
+    assert_eq!(volume.with_catalog(Catalog::refs).unwrap().len(), 3);
+    assert_eq!(tree(&volume, "main").read_file(b"file", 99).unwrap(), b"content");
+}
+
+#[test]
+fn names_that_could_mislead_are_refused() {
+    for name in ["", "main", "a/b", ".hidden", "..", "@3", "-f", "a\nb", "a\\b", " a", &"x".repeat(256)] {
+        assert_eq!(check_ref_name(name.as_bytes()).unwrap_err().errno(), libc::EINVAL, "{name:?}");
+    }
+    assert_eq!(check_ref_name("vor dem Umzug 2.1+ä".as_bytes()).unwrap(), "vor dem Umzug 2.1+ä");
+}

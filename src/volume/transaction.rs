@@ -1,0 +1,295 @@
+//! Commits: cuts all live trees at one moment, stores them, and changes the catalog in the same atomic step.
+
+use std::sync::Arc;
+
+use nix::errno::Errno;
+use parking_lot::RwLockWriteGuard;
+
+use super::live::{NODE_COST_BYTES, State};
+use super::{Catalog, Commit, Files, LiveTree, Ref, RefKind, Root, Timestamp, TreeId, Volume, check_ref_name};
+use crate::error::{Error, Result};
+use crate::store::{Hash, Kind, Pin, Purpose};
+
+/// The last durable commit.
+pub(super) struct Published {
+    pub head: (Hash, Commit),
+    pub catalog: Catalog,
+}
+
+/// The writable trees whose roots a transaction may replace. They take no other change, and no reader, until it ends.
+#[derive(Clone, Copy)]
+pub enum Freeze<'a> {
+    Only(&'a [TreeId]),
+    All,
+}
+
+impl Freeze<'_> {
+    pub const NONE: Self = Self::Only(&[]);
+}
+
+/// Changes to the catalog that become durable together. Its rows hold every write that came before it.
+pub struct Transaction<'a> {
+    volume: &'a Volume,
+    catalog: Catalog,
+    frozen: Vec<TreeId>,
+    next_tree: u32,
+    floor: u64,
+    /// The sequence number of the last durable commit.
+    last_sequence: u64,
+    forget_history: bool,
+    /// The rows, as they were, whose trees this deletes or gives another root.
+    upset: Vec<Ref>,
+    pins: Vec<Pin>,
+}
+
+impl Transaction<'_> {
+    pub fn catalog(&self) -> &Catalog {
+        &self.catalog
+    }
+
+    pub fn open(&self, root: Root) -> Files {
+        Files::open(self.volume.forest(), root)
+    }
+
+    /// Stores a changed filesystem, if there is room for it, and keeps it until the transaction ends.
+    pub fn store(&mut self, files: &Files, purpose: Purpose) -> Result<Root> {
+        self.volume.store().admit(files.tree.dirty_nodes() * NODE_COST_BYTES, purpose)?;
+        let root = files.flush()?;
+        self.pins.extend(self.volume.store().pin(&root.hash));
+        Ok(root)
+    }
+
+    /// Adds a snapshot or a fork of `root`, which is pinned or part of this catalog.
+    pub fn add(&mut self, kind: RefKind, name: &str, root: Root, origin: Option<TreeId>) -> Result<Ref> {
+        check_ref_name(name.as_bytes())?;
+        if let Some(taken) = self.catalog.find(name.as_bytes())? {
+            let message = format!("there is already a {} named `{name}`", taken.kind.noun());
+            return Err(Error::refused(Errno::EEXIST, message, "choose another name, or delete that one first"));
+        }
+        if TreeId(self.next_tree) >= TreeId::LIMIT {
+            let message = format!("this store has made its {} snapshots and forks", TreeId::LIMIT.0 - 2);
+            return Err(Error::refused(Errno::ENOSPC, message, "send the snapshots that you need to a new store"));
+        }
+        let (id, base) = (TreeId(self.next_tree), (kind == RefKind::Fork).then_some(root));
+        let row = Ref { id, kind, name: name.into(), created: Timestamp::now(), pinned: false, origin, root, base };
+        self.next_tree += 1;
+        self.catalog.insert(&row)?;
+        self.note_orphans(&row)?;
+        Ok(row)
+    }
+
+    /// A snapshot's name that is free: `prefix` and the time in UTC, with a count if need be.
+    pub fn dated_name(&self, prefix: &str) -> Result<String> {
+        let stem = format!("{prefix}{}", Timestamp::now().dated().strftime("%Y-%m-%dT%H%M%SZ"));
+        let (mut name, mut count) = (stem.clone(), 1);
+        while self.catalog.find(name.as_bytes())?.is_some() {
+            count += 1;
+            name = format!("{stem}-{count}");
+        }
+        Ok(name)
+    }
+
+    /// Changes a row, but not its name or kind. Only a snapshot or a frozen tree may get another root.
+    pub fn update(&mut self, row: &Ref) -> Result<()> {
+        let old = self.catalog.get(row.id)?.ok_or(Errno::ENOENT)?;
+        assert!(old.name == row.name && old.kind == row.kind, "a row keeps its name and kind");
+        if old.root.hash != row.root.hash {
+            assert!(row.kind == RefKind::Snapshot || self.frozen.contains(&row.id), "a live tree's root was replaced");
+            self.note_orphans(row)?;
+            self.upset.push(old);
+        }
+        self.catalog.update(row)
+    }
+
+    /// Deletes a snapshot or a fork.
+    pub fn remove(&mut self, row: &Ref) -> Result<()> {
+        assert!(matches!(row.kind, RefKind::Snapshot | RefKind::Fork), "only snapshots and forks are deleted");
+        if self.volume.mounted_root.get() == Some(&row.id) {
+            let message = format!("the {} `{}` is the root of this mount", row.kind.noun(), row.name);
+            return Err(Error::refused(Errno::EBUSY, message, "unmount it first"));
+        }
+        self.upset.push(row.clone());
+        self.catalog.remove(row)
+    }
+
+    /// Writes or, with None, removes one of the catalog's records. Keys are under 300 bytes, values up to 64 KiB.
+    pub fn set_record(&mut self, key: &[u8], value: Option<&[u8]>) -> Result<()> {
+        self.catalog.set_record(key, value)
+    }
+
+    /// Lets the collector have the commits before `sequence`, but never the last.
+    pub fn raise_floor(&mut self, sequence: u64) {
+        self.floor = self.floor.max(sequence.min(self.last_sequence));
+    }
+
+    /// Lets the collector have every commit before this one.
+    pub fn forget_history(&mut self) {
+        self.forget_history = true;
+    }
+
+    fn note_orphans(&mut self, row: &Ref) -> Result<()> {
+        let has_orphans = row.kind != RefKind::Snapshot && self.open(row.root).orphans().next().is_some();
+        self.catalog.set_has_orphans(row.id, has_orphans)
+    }
+
+    fn take_in(&mut self, id: TreeId, files: &Files) -> Result<()> {
+        let row =
+            self.catalog.get(id)?.ok_or_else(|| Error::damaged(format!("tree {} is not in the catalog", id.0)))?;
+        let row = Ref { root: files.flush()?, ..row };
+        self.catalog.update(&row)?;
+        self.note_orphans(&row)
+    }
+}
+
+impl Volume {
+    /// Makes every change so far durable.
+    pub fn commit(&self) -> Result<()> {
+        self.transact(Freeze::NONE, |_| Ok(()))
+    }
+
+    /// Commits, with the changes that `work` makes to the catalog. If `work` fails, none of them happens.
+    ///
+    /// `work` must not use a live tree or start another commit.
+    pub fn transact<T>(&self, freeze: Freeze<'_>, work: impl FnOnce(&mut Transaction<'_>) -> Result<T>) -> Result<T> {
+        let turn = self.committing.lock();
+        let (head, catalog) = {
+            let published = self.published.read();
+            (published.head, published.catalog.clone())
+        };
+        let frozen = match freeze {
+            Freeze::Only(ids) => ids.to_vec(),
+            Freeze::All => {
+                catalog.refs()?.iter().filter(|row| row.kind != RefKind::Snapshot).map(|row| row.id).collect()
+            }
+        };
+        frozen.iter().try_for_each(|id| self.tree(*id).map(drop))?;
+        self.shared.changed_since_commit.store(false, std::sync::atomic::Ordering::SeqCst);
+        let trees = self.writable_trees(&frozen);
+        let mut transaction = Transaction {
+            volume: self,
+            catalog,
+            frozen,
+            next_tree: head.1.next_tree,
+            floor: self.store().head().1,
+            last_sequence: head.1.sequence,
+            forget_history: false,
+            upset: Vec::new(),
+            pins: Vec::new(),
+        };
+        let mut locked: Vec<_> = trees.iter().map(|tree| (tree, tree.state.write())).collect();
+        let outcome = self.run(head, &mut locked, &mut transaction, work);
+        let (result, committed) = outcome.inspect_err(|_| self.shared.note_change())?;
+
+        let upheavals = self.publish(committed, &transaction, &mut locked);
+        drop(locked);
+        for tree in &trees {
+            tree.state.write().workspace.files.tree.settle();
+        }
+        drop((trees, transaction));
+        self.unload_idle_trees();
+        drop(turn);
+        // With no lock held: the kernel may need answers from the mount before it can drop what it has cached.
+        upheavals.iter().for_each(|upheaval| self.announce(upheaval));
+        if committed != head {
+            self.on_commit.read().iter().for_each(|listener| listener(&committed.1));
+        }
+        Ok(result)
+    }
+
+    fn run<T>(
+        &self,
+        head: (Hash, Commit),
+        locked: &mut Vec<(&Arc<LiveTree>, RwLockWriteGuard<'_, State>)>,
+        transaction: &mut Transaction<'_>,
+        work: impl FnOnce(&mut Transaction<'_>) -> Result<T>,
+    ) -> Result<(T, (Hash, Commit))> {
+        let store = self.store();
+        // All trees are locked at once, so the commit is a state that really existed across them.
+        let mut cuts = Vec::new();
+        for (tree, state) in locked.iter_mut() {
+            store.vital(state.workspace.store_tails())?;
+            let files = &mut state.workspace.files;
+            if files.tree.is_dirty() {
+                let debt = store.owe(files.tree.dirty_nodes() * NODE_COST_BYTES);
+                cuts.push((tree.id, Files { tree: files.tree.freeze(), totals: files.totals }, debt));
+                state.update_debt();
+            }
+        }
+        locked.retain(|(tree, _)| transaction.frozen.contains(&tree.id));
+
+        self.shared.pipeline.drain();
+        for (id, files, debt) in &mut cuts {
+            transaction.take_in(*id, files)?;
+            debt.set(0);
+        }
+        let result = work(transaction)?;
+
+        let catalog = transaction.catalog.tree.flush()?;
+        let mut committed = head;
+        if catalog != head.1.catalog {
+            let commit = Commit {
+                sequence: head.1.sequence + 1,
+                time: Timestamp::now(),
+                catalog,
+                parent: Some(head.0),
+                next_ino: self.shared.next_ino(),
+                next_tree: transaction.next_tree,
+            };
+            let pin = store.put(Kind::Commit, &commit.encode().into())?;
+            committed = (pin.hash(), commit);
+            transaction.pins.push(pin);
+        }
+        let floor = if transaction.forget_history { committed.1.sequence } else { transaction.floor };
+        // With nothing to write, a store that takes no writes is as durable as it was.
+        if (Some(committed.0), floor) != store.head() || store.check_writable().is_ok() {
+            store.commit(committed.0, floor)?;
+        }
+        transaction.catalog.tree.settle();
+        Ok((result, committed))
+    }
+
+    /// Makes a durable commit the one that everybody sees.
+    fn publish(
+        &self,
+        head: (Hash, Commit),
+        transaction: &Transaction<'_>,
+        locked: &mut [(&Arc<LiveTree>, RwLockWriteGuard<'_, State>)],
+    ) -> Vec<super::Upheaval> {
+        *self.published.write() = Published { head, catalog: transaction.catalog.clone() };
+        let mut seen = hashbrown::HashSet::new();
+        let upset = transaction.upset.iter().filter(|old| seen.insert(old.id));
+        let upheavals = upset.filter_map(|old| {
+            // A tree that isn't loaded is unknown to the kernel, and will be loaded from the new catalog.
+            let tree = self.trees.read().get(&old.id).cloned()?;
+            // A row that was just written is in memory. Should it be unreadable, the tree must not go on as it was.
+            let new = transaction.catalog.get(old.id).ok().flatten();
+            if new.is_none() {
+                self.trees.write().remove(&old.id);
+            }
+            let keep_open_files = !transaction.forget_history;
+            Some(match locked.iter_mut().find(|(frozen, _)| frozen.id == old.id) {
+                Some((_, state)) => tree.replace(state, old, new.as_ref(), keep_open_files),
+                None => tree.replace(&mut tree.state.write(), old, new.as_ref(), keep_open_files),
+            })
+        });
+        upheavals.collect()
+    }
+
+    /// In the order in which they are locked.
+    fn writable_trees(&self, frozen: &[TreeId]) -> Vec<Arc<LiveTree>> {
+        let trees = self.trees.read();
+        let wanted = trees.values().filter(|tree| tree.is_writable() || frozen.contains(&tree.id));
+        let mut trees: Vec<_> = wanted.cloned().collect();
+        trees.sort_unstable_by_key(|tree| tree.id);
+        trees
+    }
+
+    fn unload_idle_trees(&self) {
+        // A tree that only the map holds can't be locked by anybody.
+        self.trees.write().retain(|id, tree| {
+            let is_idle = |state: &State| !state.workspace.files.tree.is_dirty() && state.workspace.tail_bytes() == 0;
+            let is_root = *id == TreeId::MAIN || self.mounted_root.get() == Some(id);
+            is_root || Arc::strong_count(tree) > 1 || !tree.uses.lock().is_empty() || !is_idle(&tree.state.read())
+        });
+    }
+}

@@ -1,0 +1,122 @@
+//! Changes that don't come through the kernel, and that it must be told of: a tree gets another root, or goes.
+
+use super::directory::Entry;
+use super::key::{Key, Section};
+use super::live::State;
+use super::{FileKind, Files, Ino, Inode, LiveTree, Ref, RefKind, TreeId, Volume, Workspace};
+use crate::error::Result;
+
+/// Whoever caches what the volume holds: in a mount, the kernel.
+pub trait Frontend: Send + Sync {
+    /// Has every dirty page of a shared mapping written to the volume.
+    fn flush_mappings(&self);
+    /// Drops what is cached of these things. It is called with no lock held.
+    fn invalidate(&self, upheaval: &Upheaval);
+}
+
+/// What has changed in one tree.
+#[derive(Debug)]
+pub struct Upheaval {
+    pub tree: TreeId,
+    /// The kind and name that the tree had, if it has been deleted.
+    pub deleted: Option<(RefKind, String)>,
+    pub inodes: Vec<Ino>,
+    /// Names that have come, gone or now lead elsewhere, each with its directory.
+    pub names: Vec<(Ino, Vec<u8>)>,
+    /// The lists may lack something, since part of a tree could not be read.
+    pub is_partial: bool,
+}
+
+impl Upheaval {
+    pub fn of(tree: TreeId) -> Self {
+        Self { tree, deleted: None, inodes: Vec::new(), names: Vec::new(), is_partial: false }
+    }
+}
+
+impl Volume {
+    /// Tells the frontend of changes that were made through [`LiveTree`] and not at its request.
+    pub fn announce(&self, upheaval: &Upheaval) {
+        self.frontend.get().inspect(|frontend| frontend.invalidate(upheaval));
+    }
+
+    /// Fetches what has been written to shared mappings. Whatever promises to hold all writes so far calls this first,
+    /// with no lock held and not on a thread that the mount needs.
+    pub fn flush_mappings(&self) {
+        self.frontend.get().inspect(|frontend| frontend.flush_mappings());
+    }
+}
+
+impl LiveTree {
+    /// Switches to the root of `new`, or with None marks the tree as deleted.
+    pub(super) fn replace(&self, state: &mut State, old: &Ref, new: Option<&Ref>, keep_open_files: bool) -> Upheaval {
+        let mut upheaval = Upheaval::of(self.id);
+        let before = Files::open(&self.shared.forest, old.root);
+        let after = Files::open(&self.shared.forest, new.unwrap_or(old).root);
+        state.workspace = Workspace::new(self.shared.clone(), after);
+        if new.is_none() {
+            (state.gone, upheaval.deleted) = (true, Some((old.kind, old.name.clone())));
+        } else {
+            upheaval.is_partial = self.list_changes(&before, &state.workspace.files, &mut upheaval).is_err();
+            if upheaval.is_partial {
+                upheaval.inodes = self.uses.lock().keys().copied().collect();
+            }
+        }
+        if new.is_some() && self.is_writable() {
+            for ino in upheaval.inodes.iter().filter(|ino| keep_open_files && self.is_open(**ino)) {
+                if let Err(error) = state.workspace.files.adopt_as_orphan(&before, *ino) {
+                    tracing::warn!("cannot keep the open inode {}: {error}", ino.0);
+                }
+            }
+            self.reap_all(&mut state.workspace);
+            self.shared.note_change();
+        }
+        state.update_debt();
+        upheaval
+    }
+
+    /// Only what concerns inodes that are in use: nobody caches the others.
+    fn list_changes(&self, before: &Files, after: &Files, upheaval: &mut Upheaval) -> Result<()> {
+        for difference in before.tree.diff(&after.tree) {
+            let (old, new) = difference?;
+            let Some(item) = old.or(new) else { continue };
+            let (ino, section, _) = Key::parse(item.key())?;
+            if ino != Ino::ROOT && !self.uses.lock().contains_key(&ino) {
+                continue;
+            }
+            if upheaval.inodes.last() != Some(&ino) {
+                upheaval.inodes.push(ino);
+            }
+            match section {
+                Section::Name => upheaval.names.push((ino, Entry::decode(&item)?.name)),
+                // A tree from another store may have another file under the same number and name.
+                Section::Inode
+                    if before.find_inode(ino)?.map(|old| old.born) != after.find_inode(ino)?.map(|new| new.born) =>
+                {
+                    for name in before.names(ino) {
+                        upheaval.names.push(name.map(|(directory, entry)| (directory, entry.name))?);
+                    }
+                }
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Files {
+    /// An open file that the new root lacks lives on as if it had been unlinked.
+    fn adopt_as_orphan(&mut self, source: &Self, ino: Ino) -> Result<()> {
+        let Some(inode) = source.find_inode(ino)?.filter(|inode| inode.kind == FileKind::Regular) else {
+            return Ok(());
+        };
+        if self.find_inode(ino)?.is_some() {
+            return Ok(());
+        }
+        self.atomically(|files| {
+            files.put_inode(ino, &Inode { links: 0, ..inode })?;
+            files.copy_section(source, ino, Section::Xattr)?;
+            files.copy_section(source, ino, Section::Extent)?;
+            files.set_orphan(ino, true)
+        })
+    }
+}

@@ -1,0 +1,70 @@
+//! Extended attributes.
+
+use nix::errno::Errno;
+
+use super::key::{Key, Section};
+use super::{Files, Ino, NAME_BYTES_MAX, Timestamp, acl};
+use crate::error::Result;
+use crate::tree::VALUE_BYTES_MAX;
+
+/// The most that `listxattr` can return, so the most that one inode's names may take.
+const LIST_BYTES_MAX: usize = 64 << 10;
+const CAPABILITIES: &[u8] = b"security.capability";
+
+fn key_of(ino: Ino, name: &[u8]) -> Result<Key> {
+    if !(1..=NAME_BYTES_MAX).contains(&name.len()) {
+        return Err(Errno::ERANGE.into());
+    }
+    Ok(Key::new(ino, Section::Xattr).name(name))
+}
+
+impl Files {
+    pub fn xattr(&self, ino: Ino, name: &[u8]) -> Result<Option<Vec<u8>>> {
+        Ok(self.tree.get(&key_of(ino, name)?)?.map(|item| item.value().to_vec()))
+    }
+
+    pub fn xattr_names(&self, ino: Ino) -> Result<Vec<Vec<u8>>> {
+        self.section(ino, Section::Xattr).map(|item| Ok(Key::parse(item?.key())?.2.to_vec())).collect()
+    }
+
+    /// `exists` is what the caller requires of the attribute, as with XATTR_CREATE and XATTR_REPLACE.
+    pub fn set_xattr(&mut self, ino: Ino, name: &[u8], value: &[u8], exists: Option<bool>) -> Result<()> {
+        let listed_bytes = |names: Vec<Vec<u8>>| names.iter().map(|name| name.len() + 1).sum::<usize>();
+        match (self.xattr(ino, name)?.is_some(), exists) {
+            _ if value.len() > VALUE_BYTES_MAX => return Err(Errno::E2BIG.into()),
+            (true, Some(false)) => return Err(Errno::EEXIST.into()),
+            (false, Some(true)) => return Err(Errno::ENODATA.into()),
+            (false, _) if listed_bytes(self.xattr_names(ino)?) + name.len() >= LIST_BYTES_MAX => {
+                return Err(Errno::ENOSPC.into());
+            }
+            _ => {}
+        }
+        self.atomically(|files| {
+            files.update_inode(ino, |inode| inode.changed = Timestamp::now())?;
+            if name == acl::ACCESS { files.set_access_acl(ino, value) } else { files.put_xattr(ino, name, Some(value)) }
+        })
+    }
+
+    pub fn remove_xattr(&mut self, ino: Ino, name: &[u8]) -> Result<()> {
+        if self.xattr(ino, name)?.is_none() {
+            // Removing an ACL that isn't there is how tools say "no ACL".
+            return if [acl::ACCESS, acl::DEFAULT].contains(&name) { Ok(()) } else { Err(Errno::ENODATA.into()) };
+        }
+        self.atomically(|files| {
+            files.update_inode(ino, |inode| inode.changed = Timestamp::now())?;
+            files.put_xattr(ino, name, None)
+        })
+    }
+
+    /// A file that is changed, or changes hands, loses the capabilities that it was granted.
+    pub(super) fn drop_capabilities(&mut self, ino: Ino) -> Result<()> {
+        self.xattr(ino, CAPABILITIES)?.map_or(Ok(()), |_| self.put_xattr(ino, CAPABILITIES, None))
+    }
+
+    pub(super) fn put_xattr(&mut self, ino: Ino, name: &[u8], value: Option<&[u8]>) -> Result<()> {
+        match value {
+            Some(value) => self.tree.put(&key_of(ino, name)?, value, None),
+            None => self.tree.remove(&key_of(ino, name)?),
+        }
+    }
+}
