@@ -77,7 +77,7 @@ impl Error {
     /// What the user can do about it.
     pub fn hint(&self) -> Option<&str> {
         match self {
-            Self::Refused { hint, .. } => Some(hint),
+            Self::Refused { hint, .. } => Some(&hint[..]).filter(|hint| !hint.is_empty()),
             Self::Damaged(_) => Some("`fsctl check --read-data` lists what is affected, and `fsctl repair` mends it"),
             Self::NoSpace => Some("delete files or snapshots and run `fsctl gc`, or make room on the host's disk"),
             Self::ReadOnly(_) => Some("remove the cause, then mount the store again"),

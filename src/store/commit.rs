@@ -101,6 +101,19 @@ impl Store {
         }
     }
 
+    /// Commits, and writes the index file from scratch.
+    pub(super) fn replace_index_file(&self) -> Result<()> {
+        let mut committer = self.committer.lock();
+        committer.journal = Journal::default();
+        let next = Anchor { epoch: random()?, ..committer.anchor };
+        self.advance(&mut committer, next)?;
+        if committer.journal.is_broken() {
+            Err(std::io::Error::other("see the log")).context("write the index")
+        } else {
+            Ok(())
+        }
+    }
+
     /// What was given to [`Store::close`] the last time. Empty after a crash or a rebuild.
     pub fn take_memo(&self) -> Vec<u8> {
         std::mem::take(&mut self.committer.lock().memo)

@@ -45,6 +45,14 @@ impl Store {
         self.index.read().entries()
     }
 
+    pub fn live_bytes(&self) -> u64 {
+        self.index.read().live_bytes()
+    }
+
+    pub fn has_pins(&self) -> bool {
+        !self.pins.lock().is_empty()
+    }
+
     /// No entry has a slot this high.
     pub fn slots(&self) -> usize {
         self.index.read().occupied().len()
@@ -70,10 +78,10 @@ impl Store {
         segments
     }
 
-    /// The segment that new entries go to.
-    pub fn open_segment_id(&self) -> Option<SegmentId> {
+    /// The segment that new entries go to, and how much of it they have filled.
+    pub fn filling(&self) -> Option<(SegmentId, u64)> {
         let head = self.log.lock().head;
-        (head.generation != 0).then_some(head.segment)
+        (head.generation != 0).then(|| (head.segment, u64::from(head.offset.saturating_sub(segment::HEADER_BYTES))))
     }
 
     /// The entries that lie in a segment, deletion records too, each with whether the index has it there.

@@ -79,6 +79,10 @@ impl Layout {
         SUPERBLOCK_OFFSETS.map(|offset| (offset, [&MAGIC[..], &frame(0, &body)].concat()))
     }
 
+    pub fn is_marked(file: &dyn File) -> bool {
+        SUPERBLOCK_OFFSETS.into_iter().any(|offset| file.read(offset, MAGIC.len()).is_ok_and(|bytes| bytes == MAGIC))
+    }
+
     /// Reads whichever superblock is intact.
     pub fn read(file: &dyn File) -> Result<Self> {
         let blocks = SUPERBLOCK_OFFSETS.map(|offset| file.read(offset, BLOCK_BYTES as usize));

@@ -17,6 +17,7 @@ mod pin;
 mod pipeline;
 mod read;
 mod recover;
+mod reindex;
 mod relocate;
 mod scan;
 mod segment;

@@ -72,6 +72,11 @@ impl Store {
         Ok(bytes)
     }
 
+    /// Whether a file is a store, of whatever format and in whatever state.
+    pub fn is_store(file: &dyn super::disk::File) -> bool {
+        Layout::is_marked(file)
+    }
+
     /// Opens a store, after a crash too, and catches up or rebuilds its index as needed.
     pub fn open(disk: Arc<dyn Disk>, options: StoreOptions, progress: &Progress) -> Result<Self> {
         let data = disk.data();

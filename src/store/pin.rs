@@ -19,6 +19,10 @@ pub struct Pins {
 }
 
 impl Pins {
+    pub fn is_empty(&self) -> bool {
+        self.counts.is_empty()
+    }
+
     pub fn begin_collection(&mut self) {
         let mut rescued = FixedBitSet::new();
         self.counts.keys().for_each(|slot| rescued.grow_and_insert(slot.index()));

@@ -23,7 +23,7 @@ impl Maintenance<'_> {
         let live_bytes = store.index.read().segment(segment).live_bytes;
         store.admit(live_bytes + SLACK_BYTES, Purpose::Reclaim)?;
         let mut debt = store.owe(live_bytes);
-        if store.open_segment_id() == Some(segment) {
+        if store.filling().is_some_and(|(open, _)| open == segment) {
             self.leave_open_segment()?;
         }
         let Some(stretch) = store.read_segment(segment)? else { return Ok(0) };

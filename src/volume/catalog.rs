@@ -135,6 +135,11 @@ impl Catalog {
         self.refs_from(TreeId::MAIN).collect()
     }
 
+    /// How many of main, the snapshots and the forks there are.
+    pub fn count_named(&self) -> Result<u64> {
+        self.tree.range(&[NAME], &[NAME + 1]).map(|item| item.map(|_| 1)).sum()
+    }
+
     fn decode(&self, item: &Item) -> Result<Ref> {
         let (id, reader) = (id_in(item)?, &mut Reader::new(item.value(), "catalog row"));
         let root = decode_root(item, reader)?;

@@ -59,8 +59,13 @@ pub struct HeldCommit {
 impl Volume {
     /// The commits that are still whole, newest first, each with its name.
     pub fn history(&self) -> impl Iterator<Item = Result<(Hash, Commit)>> {
+        self.history_from(self.head())
+    }
+
+    /// Like [`Volume::history`], from a given commit back.
+    pub fn history_from(&self, newest: (Hash, Commit)) -> impl Iterator<Item = Result<(Hash, Commit)>> {
         let (store, floor) = (self.store(), self.store().head().1);
-        let mut next = Some(self.published.read().head).map(|(hash, commit)| (hash, commit.sequence));
+        let mut next = Some((newest.0, newest.1.sequence));
         std::iter::from_fn(move || {
             let (hash, sequence) = next.take()?;
             match Commit::read(store, &hash) {
@@ -73,6 +78,13 @@ impl Volume {
                 Err(error) => Some(Err(error)),
             }
         })
+    }
+
+    /// Durably lets the collector have the commits before `sequence`, which is that of a durable commit.
+    pub fn raise_floor(&self, sequence: u64) -> Result<()> {
+        let _turn = self.committing.lock();
+        let (head, floor) = (self.head(), self.store().head().1);
+        if sequence > floor { self.store().commit(head.0, sequence.min(head.1.sequence)) } else { Ok(()) }
     }
 
     /// The last durable commit.
@@ -88,9 +100,14 @@ impl Volume {
         };
         let found = self.history().find(|found| !found.as_ref().is_ok_and(|(_, commit)| commit.sequence > sequence));
         let (hash, commit) = found.transpose()?.filter(|(_, commit)| commit.sequence == sequence).ok_or_else(gone)?;
+        self.hold_past(hash, commit)?.ok_or_else(gone)
+    }
+
+    /// A commit that [`Volume::history`] has listed, unless the collector has let go of it since.
+    pub fn hold_past(&self, hash: Hash, commit: Commit) -> Result<Option<HeldCommit>> {
         let held = self.hold(hash, commit);
         // Pin first, then look at the floor: a collection raises the floor first, and then looks at the pins.
-        if sequence < self.store().head().1 { Err(gone()) } else { held }
+        if commit.sequence < self.store().head().1 { Ok(None) } else { held.map(Some) }
     }
 
     fn hold(&self, hash: Hash, commit: Commit) -> Result<HeldCommit> {

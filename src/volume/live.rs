@@ -1,13 +1,14 @@
 //! A tree that is in use: its lock, its uncommitted changes, and who knows which of its inodes.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 
 use hashbrown::HashMap;
 use nix::errno::Errno;
 use parking_lot::{Mutex, RwLock};
 
 use super::{Blueprint, Files, Ino, Inode, Name, Ref, RefKind, RenameMode, Shared, TreeId, Workspace};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::store::{Debt, Purpose};
 use crate::tree::LEAF_BYTES_MAX;
 
@@ -70,7 +71,14 @@ impl LiveTree {
             return Err(Errno::EROFS.into());
         }
         self.shared.make_room(bytes + OPERATION_COST_BYTES, purpose)?;
-        self.tidy(work)
+        self.tidy(|workspace| {
+            // Under the lock, so that the last commit holds every change that was accepted.
+            if self.shared.finishing.load(SeqCst) {
+                Err(Error::ReadOnly("it is being closed".into()))
+            } else {
+                work(workspace)
+            }
+        })
     }
 
     /// Changes the tree in a way that was paid for before, or that can't be refused.
@@ -89,11 +97,15 @@ impl LiveTree {
         result
     }
 
-    /// Makes a file, directory, link or device. With no name it lasts only while it is remembered.
+    /// Makes a file, directory, link or device. With no name it starts as remembered once, and goes when forgotten.
     pub fn create(&self, directory: Ino, name: Option<&[u8]>, blueprint: &Blueprint<'_>) -> Result<(Ino, Inode)> {
         self.change(Purpose::Grow, 0, |workspace| {
             let ino = self.shared.new_ino()?;
-            Ok((ino, workspace.files.create(directory, name, ino, blueprint)?))
+            let inode = workspace.files.create(directory, name, ino, blueprint)?;
+            if name.is_none() {
+                self.remember(ino);
+            }
+            Ok((ino, inode))
         })
     }
 

@@ -3,6 +3,7 @@
 //! Locks are taken in this order: `committing`, the live trees' by number, `published`, `trees`.
 
 mod acl;
+mod audit;
 mod catalog;
 mod chunker;
 mod chunks;
@@ -38,6 +39,7 @@ use nix::errno::Errno;
 use parking_lot::{Mutex, RwLock};
 
 pub use self::acl::{ACCESS as ACCESS_ACL, DEFAULT as DEFAULT_ACL};
+pub use self::audit::Fault;
 pub use self::catalog::{Catalog, Ref, RefKind, TreeId, check_ref_name};
 use self::chunks::Chunks;
 pub use self::content::{Attributes, Workspace};
@@ -106,6 +108,7 @@ impl Volume {
             streams: Mutex::default(),
             volume: OnceLock::new(),
             next_ino: commit.next_ino.into(),
+            finishing: false.into(),
             changed_since_commit: false.into(),
             changed: Default::default(),
             hurry: Default::default(),
@@ -126,7 +129,7 @@ impl Volume {
         Ok(volume)
     }
 
-    /// Removes the files that were unlinked and still open when the store was last used.
+    /// Removes the unlinked files that nobody has open: those left by a crash, and those that a fork inherited.
     fn reap_leftovers(&self) {
         if self.store().check_writable().is_ok() {
             let ids = self.with_catalog(Catalog::trees_with_orphans).unwrap_or_default();
@@ -231,8 +234,9 @@ impl Volume {
         let _ = self.shared.reclaimer.set(Box::new(reclaim));
     }
 
-    /// Commits for the last time, once nobody uses the volume any more.
+    /// Refuses all further changes, and commits for the last time.
     pub fn finish(&self) -> Result<()> {
+        self.shared.finishing.store(true, SeqCst);
         let trees: Vec<_> = self.trees.read().values().filter(|tree| tree.is_writable()).cloned().collect();
         for tree in trees.iter().filter(|_| self.store().check_writable().is_ok()) {
             tree.uses.lock().clear();

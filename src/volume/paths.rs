@@ -60,7 +60,9 @@ impl LiveTree {
                 Ok((directory, ino))
             })
         };
-        fill().inspect_err(|_| self.forget(ino, 0))
+        let result = fill();
+        self.forget(ino, 1);
+        result
     }
 
     /// Removes a file or an empty directory.

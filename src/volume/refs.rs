@@ -3,7 +3,7 @@
 use nix::errno::Errno;
 
 use super::live::OPERATION_COST_BYTES;
-use super::{Catalog, Files, Freeze, Ref, RefKind, Root, TreeId, Volume};
+use super::{Catalog, Files, Freeze, Ref, RefKind, TreeId, Volume};
 use crate::error::{Error, Result};
 use crate::store::{Pin, Purpose, missing};
 use crate::text::escape;
@@ -62,12 +62,15 @@ impl Volume {
     ) -> Result<Ref> {
         self.shared.make_room(OPERATION_COST_BYTES, Purpose::Grow)?;
         self.flush_mappings();
-        self.transact(Freeze::NONE, |transaction| {
+        let row = self.transact(Freeze::NONE, |transaction| {
             let source = source(transaction.catalog())?;
             let name = name.map_or_else(|| transaction.dated_name(""), |name| Ok(name.into()))?;
-            let root: Root = source.root;
-            transaction.add(kind, &name, root, source.lineage())
-        })
+            transaction.add(kind, &name, source.root, source.lineage())
+        })?;
+        if kind == RefKind::Fork {
+            self.reap_leftovers();
+        }
+        Ok(row)
     }
 
     /// Deletes snapshots or forks: all of them, or none if one can't be. With `dry_run`, only checks that.

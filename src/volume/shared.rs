@@ -31,6 +31,7 @@ pub struct Shared {
     pub streams: Mutex<VecDeque<Stream>>,
     pub volume: OnceLock<Weak<Volume>>,
     pub next_ino: AtomicU64,
+    pub finishing: AtomicBool,
     pub changed_since_commit: AtomicBool,
     /// Raised by the first change after a commit.
     pub changed: Signal,

@@ -33,9 +33,6 @@ pub struct Transaction<'a> {
     catalog: Catalog,
     frozen: Vec<TreeId>,
     next_tree: u32,
-    floor: u64,
-    /// The sequence number of the last durable commit.
-    last_sequence: u64,
     forget_history: bool,
     /// The rows, as they were, whose trees this deletes or gives another root.
     upset: Vec<Ref>,
@@ -117,12 +114,7 @@ impl Transaction<'_> {
         self.catalog.set_record(key, value)
     }
 
-    /// Lets the collector have the commits before `sequence`, but never the last.
-    pub fn raise_floor(&mut self, sequence: u64) {
-        self.floor = self.floor.max(sequence.min(self.last_sequence));
-    }
-
-    /// Lets the collector have every commit before this one.
+    /// Lets the collector have every commit before this one, and the open files that replaced roots lack.
     pub fn forget_history(&mut self) {
         self.forget_history = true;
     }
@@ -147,10 +139,23 @@ impl Volume {
         self.transact(Freeze::NONE, |_| Ok(()))
     }
 
+    /// Like [`Volume::commit`], and returns the very commit that holds those changes, not a later one.
+    pub fn commit_now(&self) -> Result<(Hash, Commit)> {
+        self.commit_with(Freeze::NONE, |_| Ok(())).map(|((), committed)| committed)
+    }
+
     /// Commits, with the changes that `work` makes to the catalog. If `work` fails, none of them happens.
     ///
     /// `work` must not use a live tree or start another commit.
     pub fn transact<T>(&self, freeze: Freeze<'_>, work: impl FnOnce(&mut Transaction<'_>) -> Result<T>) -> Result<T> {
+        self.commit_with(freeze, work).map(|(result, _)| result)
+    }
+
+    fn commit_with<T>(
+        &self,
+        freeze: Freeze<'_>,
+        work: impl FnOnce(&mut Transaction<'_>) -> Result<T>,
+    ) -> Result<(T, (Hash, Commit))> {
         let turn = self.committing.lock();
         let (head, catalog) = {
             let published = self.published.read();
@@ -170,8 +175,6 @@ impl Volume {
             catalog,
             frozen,
             next_tree: head.1.next_tree,
-            floor: self.store().head().1,
-            last_sequence: head.1.sequence,
             forget_history: false,
             upset: Vec::new(),
             pins: Vec::new(),
@@ -193,7 +196,7 @@ impl Volume {
         if committed != head {
             self.on_commit.read().iter().for_each(|listener| listener(&committed.1));
         }
-        Ok(result)
+        Ok((result, committed))
     }
 
     fn run<T>(
@@ -239,7 +242,7 @@ impl Volume {
             committed = (pin.hash(), commit);
             transaction.pins.push(pin);
         }
-        let floor = if transaction.forget_history { committed.1.sequence } else { transaction.floor };
+        let floor = if transaction.forget_history { committed.1.sequence } else { store.head().1 };
         // With nothing to write, a store that takes no writes is as durable as it was.
         if (Some(committed.0), floor) != store.head() || store.check_writable().is_ok() {
             store.commit(committed.0, floor)?;

@@ -37,6 +37,15 @@ impl HostDisk {
         Ok(Self { data: Arc::new(data), index_path: beside(&path, ".kv"), draft_path: beside(&path, ".kv.new") })
     }
 
+    /// Lets others open the store while this process is still winding down.
+    pub fn unlock(&self) {
+        let _ = self.data.unlock();
+    }
+
+    pub fn metadata(&self) -> Result<fs::Metadata> {
+        self.data.metadata().context("examine the data file")
+    }
+
     /// Makes a file that holds `content`. It appears whole or not at all, and replaces nothing.
     pub fn create(path: &Path, content: &[u8]) -> Result<()> {
         let draft_path = beside(path, &format!(".{}.new", std::process::id()));

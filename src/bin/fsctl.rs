@@ -1,0 +1,5 @@
+//! The `fsctl` program.
+
+fn main() -> std::process::ExitCode {
+    moltfs::cli::fsctl()
+}

@@ -1,0 +1,5 @@
+//! The `moltfs` program.
+
+fn main() -> std::process::ExitCode {
+    moltfs::cli::moltfs()
+}

@@ -1,0 +1,68 @@
+//! Reads every entry that a commit leads to, each once, and notes which are damaged.
+
+use std::collections::BTreeMap;
+
+use crate::error::{Error, Result};
+use crate::gc::{Marks, Visitor, walk};
+use crate::progress::Progress;
+use crate::store::{Hash, Health, Kind, Record, Slot, Store};
+
+/// Chunks that the host is asked for at once.
+const BATCH_CHUNKS: usize = 256;
+
+#[derive(Default)]
+pub struct Findings {
+    /// All that could be reached.
+    pub marks: Marks,
+    /// Entries that are missing or have no good copy, each with the cause.
+    pub lost: BTreeMap<Hash, String>,
+    /// Entries with one good copy of two.
+    pub degraded: Vec<Hash>,
+}
+
+impl Visitor for Findings {
+    fn visit(&mut self, slot: Slot, record: &Record) -> bool {
+        self.marks.visit(slot, record)
+    }
+
+    fn references(&mut self, store: &Store, record: &Record) -> Result<Vec<Hash>> {
+        if store.verify(&record.hash)? == Health::Degraded {
+            self.degraded.push(record.hash);
+        }
+        store.references(&record.hash)
+    }
+
+    fn lost(&mut self, hash: &Hash, error: Error) -> Result<()> {
+        self.lost.insert(*hash, error.to_string());
+        Ok(())
+    }
+}
+
+impl Findings {
+    /// `root` is pinned.
+    pub fn gather(store: &Store, root: Hash, read_data: bool, progress: &Progress) -> Result<Self> {
+        let mut findings = Self::default();
+        progress.begin("checking nodes", store.entries());
+        walk(store, &[root], &mut findings, progress)?;
+        if !read_data {
+            return Ok(findings);
+        }
+        progress.begin("reading data", findings.marks.bytes);
+        let mut chunks = findings.marks.records(store).filter(|record| record.place.kind == Kind::Chunk);
+        let mut due: Vec<Record> = Vec::new();
+        loop {
+            // The next batch is on its way from the disk while this one is hashed.
+            let next: Vec<Record> = chunks.by_ref().take(BATCH_CHUNKS).collect();
+            store.prefetch(next.iter().copied(), 0);
+            for record in std::mem::replace(&mut due, next) {
+                findings.lost.extend(store.verify(&record.hash).err().map(|error| (record.hash, error.to_string())));
+                progress.advance(record.place.span_bytes())?;
+            }
+            if due.is_empty() {
+                break;
+            }
+        }
+        drop(chunks);
+        Ok(findings)
+    }
+}

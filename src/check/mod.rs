@@ -1,0 +1,111 @@
+//! Finds damage, and says which paths of which trees it affects.
+
+mod entries;
+mod survey;
+
+use serde::Serialize;
+
+pub use self::entries::Findings;
+pub use self::survey::{Damage, Surveyor};
+use crate::error::{Error, Result};
+use crate::gc::mark_conservatively;
+use crate::progress::Progress;
+use crate::text::escape;
+use crate::volume::{Files, HeldCommit, Ref, Volume};
+
+#[derive(Debug, Serialize)]
+pub struct DamagedPath {
+    #[serde(rename = "ref")]
+    pub reference: String,
+    /// From the tree's root. A file whose name is lost too appears as `<inode N>`.
+    pub path: String,
+    pub cause: String,
+}
+
+#[derive(Debug, Default, Serialize)]
+#[non_exhaustive]
+pub struct CheckReport {
+    pub checked_entries: u64,
+    pub read_data: bool,
+    pub damaged: Vec<DamagedPath>,
+    /// Damage that costs no file, such as one bad copy of two, or that no path can be put to.
+    pub faults: Vec<String>,
+}
+
+impl CheckReport {
+    pub fn is_whole(&self) -> bool {
+        self.damaged.is_empty() && self.faults.is_empty()
+    }
+}
+
+/// Checks the last commit while writers go on. Without `read_data`, chunks need only be in the index.
+pub fn check(volume: &Volume, read_data: bool, progress: &Progress) -> Result<CheckReport> {
+    let store = volume.store();
+    if store.check_writable().is_ok() {
+        volume.commit()?;
+    }
+    let head = volume.hold_head()?;
+    let findings = Findings::gather(store, head.pin.hash(), read_data, progress)?;
+    let mut report = CheckReport { checked_entries: findings.marks.entries, read_data, ..CheckReport::default() };
+    report.faults = store.begin_maintenance().check_structure(false)?;
+    report.faults.extend(findings.degraded.iter().map(|hash| format!("one of the two copies of {hash} is damaged")));
+
+    if findings.lost.is_empty() {
+        progress.begin("comparing with a conservative walk", findings.marks.entries);
+        let (conservative, _) = mark_conservatively(store, &[head.pin.hash()], progress)?;
+        if !findings.marks.slots.is_subset(&conservative.slots) {
+            report.faults.push("the conservative walk misses entries that the exact walk keeps".into());
+        }
+    }
+    check_trees(volume, &head, &findings, &mut report, progress)?;
+    if report.damaged.is_empty() {
+        report.faults.extend(findings.lost.values().cloned());
+    }
+    Ok(report)
+}
+
+fn check_trees(
+    volume: &Volume,
+    head: &HeldCommit,
+    findings: &Findings,
+    report: &mut CheckReport,
+    progress: &Progress,
+) -> Result<()> {
+    progress.begin("checking trees", 0);
+    let mut surveyor = Surveyor::new(volume.store(), findings);
+    // Each tree is audited for what it doesn't share with the last sound one.
+    let mut sound: Option<Files> = None;
+    for row in head.catalog.refs_from(crate::volume::TreeId::MAIN) {
+        let row: Ref = match row {
+            Ok(row) => row,
+            Err(error) => {
+                report.faults.push(format!("part of the list of snapshots and forks is lost: {error}"));
+                continue;
+            }
+        };
+        let files = Files::open(volume.forest(), row.root);
+        let damage = surveyor.survey(row.root.hash, progress)?;
+        let mut paths = damage.paths(&files, progress)?;
+        if damage.lost_nodes.is_empty() {
+            match files.audit(sound.as_ref(), progress) {
+                Ok(faults) if faults.is_empty() => sound = Some(files),
+                Ok(faults) => {
+                    for fault in faults {
+                        paths.extend(
+                            survey::paths_of(&files, fault.ino).into_iter().map(|path| (path, fault.cause.clone())),
+                        );
+                    }
+                }
+                Err(Error::Cancelled) => return Err(Error::Cancelled),
+                Err(error) => drop(paths.insert(b".".to_vec(), error.to_string())),
+            }
+        }
+        let damaged = paths.into_iter().map(|(path, cause)| DamagedPath {
+            reference: row.name.clone(),
+            path: escape(&path),
+            cause,
+        });
+        report.damaged.extend(damaged);
+    }
+    Ok(())
+}

@@ -1,0 +1,116 @@
+//! Puts lost entries in their places: which keys of a tree, and so which files.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use hashbrown::HashSet;
+
+use super::Findings;
+use crate::error::Result;
+use crate::progress::Progress;
+use crate::store::{Hash, Store};
+use crate::tree::{KeyRange, Link, Outline};
+use crate::volume::{Extent, FileKind, Files, Ino, Key, Section};
+
+/// What one tree has lost.
+#[derive(Default)]
+pub struct Damage {
+    /// Each with the keys that it held, and the cause.
+    pub lost_nodes: Vec<(Hash, KeyRange, String)>,
+    /// Ranges of files whose chunk is lost, each with the cause.
+    pub lost_data: Vec<(Ino, Range<u64>, String)>,
+}
+
+/// Surveys trees one after another, and skips the subtrees that it has found sound before.
+pub struct Surveyor<'a> {
+    store: &'a Store,
+    findings: &'a Findings,
+    sound: HashSet<Hash>,
+}
+
+impl<'a> Surveyor<'a> {
+    pub fn new(store: &'a Store, findings: &'a Findings) -> Self {
+        Self { store, findings, sound: HashSet::new() }
+    }
+
+    pub fn survey(&mut self, root: Hash, progress: &Progress) -> Result<Damage> {
+        let mut damage = Damage::default();
+        if !self.findings.lost.is_empty() {
+            self.descend(root, None, KeyRange::default(), &mut damage, progress)?;
+        }
+        Ok(damage)
+    }
+
+    fn descend(
+        &mut self,
+        hash: Hash,
+        level: Option<u8>,
+        range: KeyRange,
+        damage: &mut Damage,
+        progress: &Progress,
+    ) -> Result<()> {
+        if self.sound.contains(&hash) {
+            return Ok(());
+        }
+        let before = (damage.lost_nodes.len(), damage.lost_data.len());
+        match self.store.get(&hash).and_then(|content| Outline::of(&content, level, &range)) {
+            Err(error) => damage.lost_nodes.push((hash, range, error.to_string())),
+            Ok(Outline::Branch(level, children)) => {
+                children
+                    .into_iter()
+                    .try_for_each(|(child, range)| self.descend(child, Some(level), range, damage, progress))?;
+            }
+            Ok(Outline::Leaf(items)) => {
+                for item in items {
+                    if let Some(cause) =
+                        item.link().and_then(Link::stored).and_then(|chunk| self.findings.lost.get(&chunk))
+                        && let (Ok((ino, ..)), Ok(extent)) = (Key::parse(item.key()), Extent::decode(&item))
+                    {
+                        damage.lost_data.push((ino, extent.range, cause.clone()));
+                    }
+                }
+            }
+        }
+        if before == (damage.lost_nodes.len(), damage.lost_data.len()) {
+            self.sound.insert(hash);
+        }
+        progress.advance(1)
+    }
+}
+
+/// The paths of an inode, or its number if they are lost.
+pub fn paths_of(files: &Files, ino: Ino) -> Vec<Vec<u8>> {
+    files.paths(ino).ok().filter(|paths| !paths.is_empty()).unwrap_or_else(|| vec![format!("<inode {}>", ino.0).into()])
+}
+
+impl Damage {
+    /// Every affected path, with the cause.
+    pub fn paths(&self, files: &Files, progress: &Progress) -> Result<BTreeMap<Vec<u8>, String>> {
+        let mut paths = BTreeMap::new();
+        for (ino, _, cause) in &self.lost_data {
+            paths.extend(paths_of(files, *ino).into_iter().map(|path| (path, cause.clone())));
+        }
+        // The way from a file to its names may be what is lost, so these are sought from the root down.
+        let mut unlisted = if self.lost_nodes.is_empty() { Vec::new() } else { vec![(Ino::ROOT, true, b".".to_vec())] };
+        let mut seen = HashSet::new();
+        while let Some((ino, is_directory, path)) = unlisted.pop() {
+            let (first, after) = (Key::new(ino, Section::Inode), Key::after(ino, Section::Extent));
+            let overlaps =
+                |range: &KeyRange| range.from[..] < after[..] && range.to.as_ref().is_none_or(|to| to[..] > first[..]);
+            if let Some((.., cause)) = self.lost_nodes.iter().find(|(_, range, _)| overlaps(range)) {
+                paths.insert(path.clone(), cause.clone());
+            }
+            if is_directory && seen.insert(ino) {
+                let prefix = if ino == Ino::ROOT { Vec::new() } else { [&path[..], b"/"].concat() };
+                let entries = files.entries(ino, 0).flatten();
+                unlisted.extend(
+                    entries.map(|entry| {
+                        (entry.ino, entry.kind == FileKind::Directory, [&prefix[..], &entry.name].concat())
+                    }),
+                );
+            }
+            progress.advance(1)?;
+        }
+        Ok(paths)
+    }
+}

@@ -1,0 +1,130 @@
+//! The daemon's life, from mounting to the last commit.
+
+use std::io::{PipeWriter, Write};
+use std::path::Path;
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
+
+use fuser::{MountOption, SessionUnmounter};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
+use signal_hook::iterator::Signals;
+
+use super::logging;
+use super::options::MountOptions;
+use crate::control::commands::status::Status;
+use crate::control::socket::{Address, Server};
+use crate::control::{MountFacts, Service};
+use crate::error::{Context, Result};
+use crate::fs::{Mount, MountEntry, MountRequest};
+use crate::volume::Ref;
+
+/// How long programs may go on using a mount that a signal has detached.
+const GRACE: Duration = Duration::from_millis(500);
+
+enum Event {
+    Signal,
+    SessionEnded(Result<()>),
+}
+
+pub struct Daemon {
+    service: Arc<Service>,
+    server: Arc<Server>,
+    unmounter: SessionUnmounter,
+    events: mpsc::Receiver<Event>,
+}
+
+fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<()> {
+    std::thread::Builder::new().name(name.into()).spawn(work).map(drop).context("start a thread")
+}
+
+impl Daemon {
+    /// Mounts and serves. With `ready`, it leaves its terminal and then writes a byte there.
+    pub fn start(
+        service: &Arc<Service>,
+        directory: &Path,
+        root: &Ref,
+        options: &MountOptions,
+        ready: Option<PipeWriter>,
+    ) -> Result<Self> {
+        let address = Address::of_store(&service.path)?;
+        let (socket, log) = (address.own_path("sock")?, ready.as_ref().map(|_| address.own_path("log")).transpose()?);
+        // From before there is a mount, so that no signal leaves a dead one. A file size limit becomes EFBIG.
+        let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP, SIGXFSZ]).context("handle signals")?;
+        let mut mount = Mount::new(&service.volume, request(service, directory, root, options))?;
+        let facts = MountFacts {
+            directory: directory.into(),
+            root: root.name.clone(),
+            socket: socket.clone(),
+            log: log.clone(),
+            connection: mount.connection()?,
+        };
+        let _ = service.mount.set(facts);
+        let server = Server::bind(service, &socket)?;
+        if let Some(entry) = MountEntry::at(directory)? {
+            server.link(&Address::of_mount(&entry).own_path("sock")?)?;
+        }
+        service.start(options.commit_interval, options.collects)?;
+        if let Some(log) = &log {
+            detach(log)?;
+        }
+
+        let (events, received) = mpsc::channel();
+        let (signalled, listening, unmounter) = (events.clone(), server.clone(), mount.unmounter());
+        spawn("signals", move || {
+            signals.forever().filter(|signal| *signal != SIGXFSZ).for_each(|_| drop(signalled.send(Event::Signal)))
+        })?;
+        spawn("socket", move || listening.run())?;
+        spawn("session", move || drop(events.send(Event::SessionEnded(mount.serve()))))?;
+        let _ = ready.map(|mut ready| ready.write_all(&[0]));
+        Ok(Self { service: service.clone(), server, unmounter, events: received })
+    }
+
+    /// Returns once the mount is gone and the store is closed.
+    pub fn run(mut self) -> Result<()> {
+        let mut ended = self.events.recv().ok();
+        if let Some(Event::Signal) = ended {
+            self.service.volume.flush_mappings();
+            if let Err(error) = self.unmounter.unmount() {
+                tracing::error!("cannot unmount: {error}");
+            }
+            ended = self.events.recv_timeout(GRACE).ok();
+            self.service.volume.flush_mappings();
+        }
+        self.server.stop();
+        let closed = self.service.close();
+        if closed.is_ok() {
+            logging::remove_empty_log();
+        }
+        self.server.say_farewell(&closed);
+        match ended {
+            Some(Event::SessionEnded(served)) => closed.and(served),
+            _ => closed,
+        }
+    }
+}
+
+fn request<'a>(service: &'a Arc<Service>, directory: &'a Path, root: &Ref, options: &MountOptions) -> MountRequest<'a> {
+    let read_only = (!options.open.store.writable).then_some(MountOption::RO);
+    let asked = service.clone();
+    MountRequest {
+        directory,
+        store_path: &service.path,
+        root: root.id,
+        owner: service.owner,
+        flags: options.flags.iter().cloned().chain(read_only).collect(),
+        access: options.access,
+        polls: options.polls,
+        status: Box::new(move || serde_json::to_vec(&Status::of(&asked)?).context("write JSON")),
+    }
+}
+
+/// Lets go of the terminal, the caller's pipes and the working directory.
+fn detach(log: &Path) -> Result<()> {
+    let null = std::fs::OpenOptions::new().read(true).write(true).open("/dev/null").context("open /dev/null")?;
+    let _ = nix::unistd::setsid();
+    nix::unistd::dup2_stdin(&null)
+        .and(nix::unistd::dup2_stdout(&null))
+        .and(nix::unistd::chdir("/"))
+        .context("leave the terminal")?;
+    logging::log_to(log)
+}

@@ -1,0 +1,105 @@
+//! `fsctl`: runs one command, in the daemon if the store is mounted and in this process if not.
+
+use std::io::{BufWriter, IsTerminal, Write};
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::sync::Arc;
+
+use clap::Parser;
+use signal_hook::consts::{SIGINT, SIGTERM};
+
+use super::target::{Access, connect_to_mount, mount_around, reach_store};
+use super::terminal::{Bar, exit_code, say, with_bar};
+use crate::control::socket::{Client, Console, Request};
+use crate::control::{Call, Command, OpenOptions, Outcome, Service, Surroundings};
+use crate::error::{Context, Result};
+use crate::progress::Progress;
+
+/// Look after a moltfs store: snapshots, forks, collection, checks and transfers
+#[derive(Parser)]
+#[command(name = "fsctl", version, after_help = "Exit status: 0 done, 1 failed or found damage or conflicts, 2 usage.")]
+pub struct Arguments {
+    /// Any path in a mount, or a store's data file
+    #[arg(short = 'C', value_name = "PATH", default_value = ".", global = true, value_hint = clap::ValueHint::AnyPath)]
+    path: PathBuf,
+    /// Print the result as one JSON document
+    #[arg(long, global = true)]
+    json: bool,
+    #[command(subcommand)]
+    command: Command,
+}
+
+pub fn main() -> ExitCode {
+    let arguments = Arguments::parse();
+    super::logging::start();
+    exit_code(run(arguments))
+}
+
+fn run(Arguments { path, json, mut command }: Arguments) -> Result<ExitCode> {
+    let surroundings = Surroundings { mount: mount_around(&path)? };
+    command.prepare(&surroundings)?;
+    let mut output = BufWriter::with_capacity(64 << 10, std::io::stdout());
+    let outcome = match &surroundings.mount {
+        Some(mount) => {
+            let here = path.canonicalize().ok().and_then(|path| surroundings.locate(&path).ok()?.tree);
+            remotely(connect_to_mount(mount)?, command, json, here, &mut output)?
+        }
+        None => {
+            let (mut options, progress) = (OpenOptions::default(), Arc::new(Progress::default()));
+            options.store.writable = command.writes();
+            options.store.rebuild_index = matches!(command, Command::Reindex);
+            options.store.salvage = matches!(command, Command::Repair(_));
+            match reach_store(&path, &options, &progress)? {
+                Access::Daemon(client) => remotely(client, command, json, None, &mut output)?,
+                Access::Direct(service) => directly(&service, &command, json, &progress, &mut output)?,
+            }
+        }
+    };
+    let printed = match (json, &outcome.json) {
+        (true, serde_json::Value::Null) => Ok(()),
+        (true, document) => writeln!(output, "{document:#}"),
+        (false, _) => output.write_all(outcome.text.as_bytes()),
+    };
+    printed.and_then(|()| output.flush()).context("write the output")?;
+    outcome.notes.iter().for_each(|note| say(format_args!("note: {note}")));
+    Ok(if outcome.failed { ExitCode::FAILURE } else { ExitCode::SUCCESS })
+}
+
+/// If this process is interrupted, the daemon notices that it has gone and cancels the command.
+fn remotely(
+    client: Client,
+    command: Command,
+    json: bool,
+    here: Option<String>,
+    output: &mut dyn Write,
+) -> Result<Outcome> {
+    let mut bar = Bar::default();
+    let console =
+        Console { input: Some(Box::new(std::io::stdin())), output, show_progress: &mut |reading| bar.show(reading) };
+    client.run(&Request::Run { command: Box::new(command), json, here }, console)
+}
+
+fn directly(
+    service: &Service,
+    command: &Command,
+    json: bool,
+    progress: &Arc<Progress>,
+    output: &mut (dyn Write + Send),
+) -> Result<Outcome> {
+    // The first signal ends the command at its next step, and closes the store. A second is as safe as a crash.
+    let mut signals = signal_hook::iterator::Signals::new([SIGINT, SIGTERM]).context("handle signals")?;
+    let cancelled = progress.clone();
+    let watch = move || {
+        let mut signals = signals.forever();
+        signals.next().inspect(|_| cancelled.cancel());
+        if std::io::stderr().is_terminal() {
+            say("\nstopping; press Ctrl-C again to stop at once");
+        }
+        signals.next().inspect(|signal| drop(signal_hook::low_level::emulate_default_handler(*signal)));
+    };
+    std::thread::Builder::new().spawn(watch).context("start a thread")?;
+    let mut call = Call { progress, input: &mut std::io::stdin(), output, json, here: service.root_name() };
+    let outcome = with_bar(progress, || command.run(service, &mut call));
+    let closed = service.close();
+    outcome.and_then(|outcome| closed.map(|()| outcome))
+}

@@ -1,0 +1,13 @@
+//! The two programs: arguments, printing and the daemon's life. It is public only so that `src/bin` can reach it.
+
+mod daemon;
+mod fsctl;
+mod logging;
+mod moltfs;
+mod mount;
+mod options;
+mod target;
+mod terminal;
+
+pub use self::fsctl::{Arguments as FsctlArguments, main as fsctl};
+pub use self::moltfs::{Arguments as MoltfsArguments, main as moltfs};

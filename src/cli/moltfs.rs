@@ -1,0 +1,61 @@
+//! `moltfs`: mounts and unmounts.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{CommandFactory, Parser};
+
+use super::mount::{MountArgs, mount, unmount};
+use super::options::MountOptions;
+use super::terminal::exit_code;
+
+/// A filesystem in one file, with free snapshots and forks, that collects its own garbage
+#[derive(Parser)]
+#[command(name = "moltfs", version)]
+#[command(after_help = "mount(8) and fstab use `moltfs STORE DIR -o OPT,...`, with the type fuse.moltfs. That form \
+    never creates a store.\nEverything else is done with fsctl.")]
+pub struct Arguments {
+    #[command(subcommand)]
+    action: Action,
+}
+
+#[derive(clap::Subcommand)]
+enum Action {
+    /// Mount a store, and create it and the directory if they are missing
+    #[command(after_help = super::options::HELP)]
+    Mount(MountArgs),
+    /// Unmount, and wait until everything is durable and the store is unlocked
+    #[command(alias = "umount")]
+    Unmount {
+        /// The mount point
+        #[arg(value_name = "DIR", value_hint = clap::ValueHint::DirPath)]
+        directory: PathBuf,
+    },
+}
+
+pub fn main() -> ExitCode {
+    let mut words: Vec<OsString> = std::env::args_os().collect();
+    // A word that is neither a command nor looks like a file is more likely a mistyped command.
+    let is_store =
+        |word: &OsString| word.as_encoded_bytes().contains(&b'/') || std::path::Path::new(word).extension().is_some();
+    let is_command = |word: &OsString| Arguments::command().find_subcommand(word).is_some() || word == "help";
+    let is_helper_form = words.len() > 2
+        && !is_command(&words[1])
+        && (is_store(&words[1]) || words.get(3).is_some_and(|word| word == "-o"));
+    if is_helper_form {
+        words.insert(1, "mount".into());
+    }
+    let action = Arguments::parse_from(words).action;
+    super::logging::start();
+    exit_code(match action {
+        Action::Unmount { directory } => unmount(&directory).map(|()| ExitCode::SUCCESS),
+        Action::Mount(args) => match MountOptions::parse(args.options.iter().map(String::as_str)) {
+            Ok(options) => mount(&args, options, !is_helper_form),
+            Err(message) => {
+                super::terminal::say(format_args!("error: {message}\nhint: `moltfs mount --help` lists the options"));
+                Ok(ExitCode::from(2))
+            }
+        },
+    })
+}

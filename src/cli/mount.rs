@@ -1,0 +1,158 @@
+//! `moltfs mount` up to the point where the daemon takes over, and `moltfs unmount`.
+
+use std::io::Read;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use nix::errno::Errno;
+use nix::unistd::ForkResult;
+
+use super::daemon::Daemon;
+use super::options::MountOptions;
+use super::target::{Access, reach_store};
+use super::terminal::say;
+use crate::control::Command;
+use crate::control::socket::{Address, Client};
+use crate::error::{Context, Error, Result};
+use crate::fs::{self, MountEntry};
+use crate::progress::Progress;
+use crate::store::disk::HostDisk;
+use crate::store::{SEGMENT_BYTES_DEFAULT, Store};
+use crate::text::show;
+use crate::volume::RefKind;
+
+#[derive(clap::Args)]
+pub struct MountArgs {
+    /// The data file; its index is kept beside it, as STORE.kv
+    #[arg(value_name = "STORE", value_hint = clap::ValueHint::FilePath)]
+    pub store: PathBuf,
+    /// The mount point
+    #[arg(value_name = "DIR", value_hint = clap::ValueHint::DirPath)]
+    pub directory: PathBuf,
+    /// Stay in the foreground, and log to standard error
+    #[arg(short, long)]
+    pub foreground: bool,
+    /// Mount options, separated by commas
+    #[arg(short = 'o', value_name = "OPT", value_delimiter = ',')]
+    pub options: Vec<String>,
+    /// Mount this fork as the root
+    #[arg(long, value_name = "NAME", conflicts_with = "snapshot")]
+    pub fork: Option<String>,
+    /// Mount this snapshot as the root
+    #[arg(long, value_name = "NAME")]
+    pub snapshot: Option<String>,
+}
+
+pub fn mount(args: &MountArgs, options: MountOptions, may_create: bool) -> Result<ExitCode> {
+    let root =
+        match (args.fork.as_ref().or(options.fork.as_ref()), args.snapshot.as_ref().or(options.snapshot.as_ref())) {
+            (Some(_), Some(_)) => {
+                return Err(Error::invalid("a mount has one root", "name a fork or a snapshot, not both"));
+            }
+            (Some(fork), None) => (RefKind::Fork, fork.clone()),
+            (None, Some(snapshot)) => (RefKind::Snapshot, snapshot.clone()),
+            (None, None) => (RefKind::Main, "main".into()),
+        };
+    fs::check_device()?;
+    let is_missing = args.store.symlink_metadata().is_err_and(|error| error.kind() == std::io::ErrorKind::NotFound);
+    if is_missing && !(may_create && options.open.store.writable && root.0 == RefKind::Main) {
+        let hint = "check the path; `moltfs mount STORE DIR` creates a new store";
+        return Err(Error::refused(Errno::ENOENT, format!("there is no store at {}", show(&args.store)), hint));
+    }
+    let ready = if args.foreground {
+        None
+    } else {
+        let (mut waiting, ready) = std::io::pipe().context("make a pipe")?;
+        // SAFETY: no other thread has been started yet, so the child has all of this process's state intact.
+        match unsafe { nix::unistd::fork() }.context("start the daemon")? {
+            ForkResult::Child => Some(ready),
+            ForkResult::Parent { child } => {
+                drop(ready);
+                // A daemon that fails has said why by the time that the pipe closes.
+                if waiting.read_exact(&mut [0]).is_ok() {
+                    return Ok(ExitCode::SUCCESS);
+                }
+                let _ = nix::sys::wait::waitpid(child, None);
+                return Ok(ExitCode::FAILURE);
+            }
+        }
+    };
+
+    if is_missing {
+        check_directory(&args.directory, &args.store)?;
+        HostDisk::create(&args.store, &Store::format(SEGMENT_BYTES_DEFAULT)?)?;
+        say(format_args!("created a new store in {}", show(&args.store)));
+    }
+    let service = match reach_store(&args.store, &options.open, &Progress::default())? {
+        Access::Direct(service) => service,
+        Access::Daemon(client) => {
+            let status = client.ask(Command::Status)?.json;
+            let directory = status["mountpoint"].as_str().unwrap_or("a directory");
+            let message = format!("{} is already mounted at {directory} (pid {})", show(&args.store), status["pid"]);
+            return Err(Error::refused(Errno::EBUSY, message, format!("run `moltfs unmount {directory}` first")));
+        }
+    };
+    let prepare = || {
+        let root = service.volume.with_catalog(|catalog| catalog.require(&root.1, Some(root.0)))?;
+        let directory = check_directory(&args.directory, &args.store)?;
+        std::fs::create_dir_all(&directory).context(format_args!("create {}", show(&directory)))?;
+        Daemon::start(&service, &directory, &root, &options, ready)
+    };
+    let daemon = prepare().inspect_err(|_| drop(service.close()))?;
+    daemon.run().map(|()| ExitCode::SUCCESS)
+}
+
+/// The canonical form of a path whose last names may be missing, or may be a mount that can't be looked at.
+fn resolve(path: &Path) -> Result<PathBuf> {
+    let absolute = std::path::absolute(path).context(format_args!("find {}", show(path)))?;
+    let resolved = absolute.ancestors().find_map(|known| {
+        Some(known.canonicalize().ok()?.components().chain(absolute.strip_prefix(known).ok()?.components()).collect())
+    });
+    Ok(resolved.unwrap_or(absolute))
+}
+
+/// Makes sure that a mount can go here, and clears one whose daemon has died. Returns the canonical path.
+fn check_directory(directory: &Path, store: &Path) -> Result<PathBuf> {
+    let (directory, shown) = (resolve(directory)?, show(directory));
+    while let Some(mount) = MountEntry::at(&directory)? {
+        // Unlike `stat`, this is never answered from the kernel's cache.
+        if !matches!(nix::sys::statfs::statfs(&mount.directory), Err(Errno::ENOTCONN | Errno::ECONNABORTED)) {
+            let hint = format!("run `moltfs unmount {shown}` first, or choose another directory");
+            return Err(Error::refused(
+                Errno::EBUSY,
+                format!("{shown} is busy: a store is already mounted there"),
+                hint,
+            ));
+        }
+        fs::unmount(&directory, true)?;
+    }
+    if std::fs::metadata(&directory).is_ok_and(|found| !found.is_dir()) {
+        return Err(Error::refused(
+            Errno::ENOTDIR,
+            format!("{shown} is not a directory"),
+            "the store comes first, then the mount point",
+        ));
+    }
+    // The daemon would have to reach its index through its own mount.
+    if resolve(store)?.starts_with(&directory) {
+        return Err(Error::invalid(
+            format!("the mount on {shown} would hide its own store"),
+            "keep the store outside the mount point",
+        ));
+    }
+    Ok(directory)
+}
+
+pub fn unmount(directory: &Path) -> Result<()> {
+    let Some(mount) = MountEntry::at(&resolve(directory)?)? else {
+        let hint = "`findmnt -t fuse.moltfs` lists the mounts";
+        return Err(Error::invalid(format!("no store is mounted at {}", show(directory)), hint));
+    };
+    let address = Address::of_mount(&mount);
+    let Some(client) = Client::connect(&address)? else { return fs::unmount(&mount.directory, true) };
+    // The daemon goes on for as long as a bind mount shows the filesystem elsewhere.
+    if mount.appearances()?.len() > 1 {
+        return client.ask(Command::Sync).and_then(|_| fs::unmount(&mount.directory, false));
+    }
+    client.await_exit(|| fs::unmount(&mount.directory, false))
+}

@@ -1,0 +1,158 @@
+//! The options after `-o`.
+
+use std::time::Duration;
+
+use fuser::{MountOption, SessionACL};
+
+use crate::control::{OpenOptions, Size};
+use crate::store::Compression;
+use crate::text::escape;
+
+pub const HELP: &str = "Mount options, separated by commas:
+  compress=zstd[:LEVEL]|none  how new data is compressed; levels 1 to 19 [default: zstd]
+  cache=SIZE      memory for the daemon's caches, at least 8M [default: 192M]
+  commit=SECONDS  how long a change may stay in memory, up to 3600 [default: 5]
+  gc=auto|manual  with manual, nothing is collected unless asked [default: auto]
+  poll, nopoll    whether to spin for 200 microseconds after each request [default: poll]
+  fork=NAME, snapshot=NAME  the same as --fork and --snapshot
+  ro, rw, allow_other, allow_root, suid, nosuid, dev, nodev, exec, noexec, sync, async, noatime
+                  as for other filesystems [default: rw, nosuid, nodev]";
+
+/// For mount(8) and systemd, or true of every moltfs mount anyway.
+const WITHOUT_EFFECT: [&str; 16] = [
+    "",
+    "defaults",
+    "auto",
+    "noauto",
+    "user",
+    "users",
+    "nouser",
+    "owner",
+    "group",
+    "nofail",
+    "_netdev",
+    "default_permissions",
+    "atime",
+    "relatime",
+    "nodiratime",
+    "lazytime",
+];
+
+const FLAG_PAIRS: [[(&str, MountOption); 2]; 4] = [
+    [("suid", MountOption::Suid), ("nosuid", MountOption::NoSuid)],
+    [("dev", MountOption::Dev), ("nodev", MountOption::NoDev)],
+    [("exec", MountOption::Exec), ("noexec", MountOption::NoExec)],
+    [("sync", MountOption::Sync), ("async", MountOption::Async)],
+];
+
+#[derive(Clone, Debug)]
+pub struct MountOptions {
+    pub open: OpenOptions,
+    pub commit_interval: Duration,
+    pub collects: bool,
+    pub polls: bool,
+    pub access: SessionACL,
+    pub flags: Vec<MountOption>,
+    pub fork: Option<String>,
+    pub snapshot: Option<String>,
+}
+
+impl MountOptions {
+    /// Of two options that contradict each other, the later counts.
+    pub fn parse<'a>(options: impl IntoIterator<Item = &'a str>) -> Result<Self, String> {
+        let mut parsed = Self {
+            open: OpenOptions::default(),
+            commit_interval: Duration::from_secs(5),
+            collects: true,
+            polls: true,
+            access: SessionACL::Owner,
+            flags: vec![MountOption::NoAtime],
+            fork: None,
+            snapshot: None,
+        };
+        for option in options {
+            parsed
+                .apply(option)
+                .map_err(|expected| format!("bad mount option `{}`: {expected}", escape(option.as_bytes())))?;
+        }
+        Ok(parsed)
+    }
+
+    fn apply(&mut self, option: &str) -> Result<(), String> {
+        match option.split_once('=').map_or((option, None), |(key, value)| (key, Some(value))) {
+            ("ro" | "rw", None) => self.open.store.writable = option == "rw",
+            ("poll" | "nopoll", None) => self.polls = option == "poll",
+            ("allow_other", None) => self.access = SessionACL::All,
+            ("allow_root", None) => self.access = SessionACL::RootAndOwner,
+            ("gc", Some(mode @ ("auto" | "manual"))) => self.collects = mode == "auto",
+            ("gc", _) => return Err("expected auto or manual".into()),
+            ("compress", value) => {
+                self.open.store.compression = compression(value).ok_or("expected zstd, zstd:1 to zstd:19, or none")?
+            }
+            ("cache", value) => {
+                let Size(bytes) = value.unwrap_or_default().parse()?;
+                self.open.volume.cache_bytes =
+                    Some(bytes).filter(|bytes| (8 << 20..=1 << 40).contains(bytes)).ok_or("expected 8M to 1T")?;
+            }
+            ("commit", value) => {
+                let seconds =
+                    value.and_then(|seconds| seconds.parse().ok()).filter(|seconds| (0.01..=3600.0).contains(seconds));
+                self.commit_interval = Duration::from_secs_f64(seconds.ok_or("expected 0.01 to 3600 seconds")?);
+            }
+            ("fork", Some(name)) => self.fork = Some(name.into()),
+            ("snapshot", Some(name)) => self.snapshot = Some(name.into()),
+            ("noatime", None) | ("comment" | "user", _) => {}
+            (key, _) if key.starts_with("x-") || WITHOUT_EFFECT.contains(&option) => {}
+            _ => {
+                let pair = FLAG_PAIRS
+                    .iter()
+                    .find(|pair| pair.iter().any(|(name, _)| *name == option))
+                    .ok_or("there is no such option")?;
+                self.flags.retain(|flag| pair.iter().all(|(_, other)| other != flag));
+                self.flags.extend(pair.iter().filter(|(name, _)| *name == option).map(|(_, flag)| flag.clone()));
+            }
+        }
+        Ok(())
+    }
+}
+
+fn compression(value: Option<&str>) -> Option<Compression> {
+    match value? {
+        "none" => Some(Compression::None),
+        "zstd" => Some(crate::store::StoreOptions::default().compression),
+        other => {
+            other.strip_prefix("zstd:")?.parse().ok().filter(|level| (1..=19).contains(level)).map(Compression::Zstd)
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn later_options_overrule_earlier_ones() {
+        let options =
+            MountOptions::parse("ro,suid,nosuid,rw,compress=zstd:7,cache=1G,x-systemd.automount".split(',')).unwrap();
+        assert!(options.open.store.writable);
+        assert_eq!(options.flags, [MountOption::NoAtime, MountOption::NoSuid]);
+        assert_eq!((options.open.store.compression, options.open.volume.cache_bytes), (Compression::Zstd(7), 1 << 30));
+    }
+
+    #[test]
+    fn bad_options_are_named() {
+        for option in [
+            "frobnicate",
+            "gc",
+            "gc=never",
+            "compress=lz4",
+            "compress=zstd:99",
+            "cache=1",
+            "commit=0",
+            "commit=nan",
+            "ro=1",
+        ] {
+            assert!(MountOptions::parse([option]).unwrap_err().contains(option));
+        }
+    }
+}

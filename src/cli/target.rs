@@ -1,0 +1,82 @@
+//! Finds the store that a path means, and the way to it: through its daemon, or directly.
+
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use nix::errno::Errno;
+
+use super::terminal::{say, with_bar};
+use crate::control::socket::{Address, Client};
+use crate::control::{OpenOptions, Service};
+use crate::error::{Context, Error, Result};
+use crate::fs::MountEntry;
+use crate::progress::Progress;
+use crate::store::Store;
+use crate::text::show;
+
+/// How long to wait for a process that has the store and is no daemon: one that is closing it, or an offline command.
+const PATIENCE: Duration = Duration::from_secs(120);
+
+pub enum Access {
+    Daemon(Client),
+    Direct(Arc<Service>),
+}
+
+/// The mount that a path is in, unless the path is a store's data file.
+pub fn mount_around(path: &Path) -> Result<Option<MountEntry>> {
+    let action = format!("open {}", show(path));
+    let metadata = match std::fs::metadata(path) {
+        Ok(metadata) => metadata,
+        // The daemon has died, or root is looking at a mount that admits only its user.
+        Err(error) => {
+            let is_closed = matches!(error.raw_os_error(), Some(libc::ENOTCONN | libc::EACCES));
+            let mount = MountEntry::around(&std::path::absolute(path).context(&action)?, None)?.filter(|_| is_closed);
+            return mount.map(Some).ok_or(error).context(action);
+        }
+    };
+    if metadata.is_file() && std::fs::File::open(path).is_ok_and(|file| Store::is_store(&file)) {
+        return Ok(None);
+    }
+    match MountEntry::around(&path.canonicalize().context(action)?, Some(metadata.dev()))? {
+        None if !metadata.is_file() => Err(Error::invalid(
+            format!("{} is not in a moltfs mount", show(path)),
+            "go into a mount, or name one or a store's data file with -C PATH",
+        )),
+        found => Ok(found),
+    }
+}
+
+pub fn connect_to_mount(mount: &MountEntry) -> Result<Client> {
+    Client::connect(&Address::of_mount(mount))?.ok_or_else(|| {
+        let message = format!("the daemon that served {} is gone", show(&mount.directory));
+        Error::refused(Errno::ENOTCONN, message, "mount the store again; what had been made durable is safe")
+    })
+}
+
+/// Opens a store, or reaches the daemon that has it mounted. Waits for one that is on its way out.
+pub fn reach_store(path: &Path, options: &OpenOptions, progress: &Progress) -> Result<Access> {
+    let (started, mut announced) = (Instant::now(), false);
+    loop {
+        let busy = match with_bar(progress, || Service::open(path, options, progress)) {
+            Err(error) if error.is(Errno::EBUSY) => error,
+            opened => return opened.map(Access::Direct),
+        };
+        let address = Address::of_store(path)?;
+        let status = Client::connect(&address)?.and_then(|client| client.ask(crate::control::Command::Status).ok());
+        if status.is_some_and(|status| status.json["mountpoint"].is_string())
+            && let Some(client) = Client::connect(&address)?
+        {
+            return Ok(Access::Daemon(client));
+        }
+        if started.elapsed() > PATIENCE {
+            return Err(busy);
+        }
+        if started.elapsed() > Duration::from_secs(1) && !std::mem::replace(&mut announced, true) {
+            say(format_args!("waiting for another process to let go of {}", show(path)));
+        }
+        progress.advance(0)?;
+        std::thread::sleep(Duration::from_millis(5));
+    }
+}

@@ -1,0 +1,67 @@
+//! What both programs print: errors, and progress.
+
+use std::io::Write;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use indicatif::{ProgressBar, ProgressStyle};
+
+use crate::error::{Error, Result};
+use crate::progress::{Progress, Reading};
+use crate::signal::Signal;
+
+/// A line on standard error, which may well be closed.
+pub fn say(line: impl std::fmt::Display) {
+    let _ = writeln!(std::io::stderr(), "{line}");
+}
+
+pub fn exit_code(result: Result<ExitCode>) -> ExitCode {
+    result.unwrap_or_else(|error| {
+        // Whoever closed the pipe has read enough.
+        if !matches!(&error, Error::Io { source, .. } if source.kind() == std::io::ErrorKind::BrokenPipe) {
+            say(format_args!("error: {error}"));
+            error.hint().inspect(|hint| say(format_args!("hint: {hint}")));
+        }
+        ExitCode::FAILURE
+    })
+}
+
+/// A progress bar on standard error. It appears only on a terminal, and only once there is something to show.
+#[derive(Default)]
+pub struct Bar(Option<ProgressBar>);
+
+impl Bar {
+    pub fn show(&mut self, reading: &Reading) {
+        if reading.phase.is_empty() {
+            return;
+        }
+        let bar = self.0.get_or_insert_with(ProgressBar::no_length);
+        let template = if reading.total > 0 { "{msg} {wide_bar} {percent}%" } else { "{msg} {spinner} {human_pos}" };
+        bar.set_style(ProgressStyle::with_template(template).expect("both templates are well-formed"));
+        bar.set_length(reading.total.max(reading.done));
+        bar.set_position(reading.done);
+        bar.set_message(reading.phase.clone());
+    }
+}
+
+impl Drop for Bar {
+    fn drop(&mut self) {
+        self.0.take().inspect(|bar| bar.finish_and_clear());
+    }
+}
+
+/// Runs `work` in this process, with a bar for its progress.
+pub fn with_bar<T>(progress: &Progress, work: impl FnOnce() -> T) -> T {
+    let finished = Signal::default();
+    std::thread::scope(|scope| {
+        let _ = std::thread::Builder::new().spawn_scoped(scope, || {
+            let mut bar = Bar::default();
+            while finished.pause(Duration::from_millis(100)) {
+                bar.show(&progress.read());
+            }
+        });
+        let result = work();
+        finished.stop();
+        result
+    })
+}

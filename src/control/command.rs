@@ -1,0 +1,97 @@
+//! The commands. The same type is parsed from `fsctl`'s arguments and travels over the socket.
+
+use serde::{Deserialize, Serialize};
+
+use super::commands::{check, dump, fork, gc, log, map, reachable, repair, snapshot, status, transfer, versions};
+use super::{Call, Outcome, Service, Surroundings};
+use crate::error::Result;
+
+#[derive(Clone, Debug, clap::Subcommand, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Command {
+    /// Show the store's sizes and state
+    Status,
+    /// Make every write so far durable
+    Sync,
+    /// Make, list, delete and pin snapshots
+    #[command(subcommand)]
+    Snapshot(snapshot::Command),
+    /// Make, list, delete, promote and merge writable forks
+    #[command(subcommand)]
+    Fork(fork::Command),
+    #[command(flatten)]
+    Versions(versions::Command),
+    /// List the commits that have not been collected; `snapshot create --from @N` brings one back
+    Log,
+    /// Free what nothing refers to any more, then compact
+    Gc(gc::GcArgs),
+    /// Move entries into free space lower down, and shorten the data file
+    Compact(gc::CompactArgs),
+    /// Look for damage, and list the paths that it affects
+    Check(check::Args),
+    /// Make damaged trees consistent again, and save what can be saved
+    Repair(repair::Args),
+    /// Rebuild the index from the data file
+    Reindex,
+    #[command(flatten)]
+    Transfer(transfer::Command),
+    /// Draw live, dead and free space in the data file
+    Map,
+    /// List the entries in the data file, with offset and kind
+    Dump,
+    /// List the hash of every entry that the given trees lead to
+    Reachable(reachable::Args),
+}
+
+impl Command {
+    /// Whether an unmounted store must be opened for writing.
+    pub fn writes(&self) -> bool {
+        match self {
+            Self::Status
+            | Self::Sync
+            | Self::Log
+            | Self::Check(_)
+            | Self::Reindex
+            | Self::Map
+            | Self::Dump
+            | Self::Reachable(_) => false,
+            Self::Snapshot(command) => command.writes(),
+            Self::Fork(command) => command.writes(),
+            Self::Versions(command) => command.writes(),
+            Self::Gc(args) => !args.dry_run,
+            Self::Compact(_) => true,
+            Self::Repair(args) => args.writes(),
+            Self::Transfer(command) => command.writes(),
+        }
+    }
+
+    /// Fills in what only the user's process knows: its paths and its environment.
+    pub fn prepare(&mut self, surroundings: &Surroundings) -> Result<()> {
+        match self {
+            Self::Versions(command) => command.prepare(surroundings),
+            Self::Repair(args) => args.prepare(),
+            Self::Transfer(command) => command.prepare(),
+            _ => Ok(()),
+        }
+    }
+
+    pub fn run(&self, service: &Service, call: &mut Call<'_>) -> Result<Outcome> {
+        match self {
+            Self::Status => status::run(service),
+            Self::Sync => status::sync(service),
+            Self::Snapshot(command) => command.run(service, call),
+            Self::Fork(command) => command.run(service, call),
+            Self::Versions(command) => command.run(service, call),
+            Self::Log => log::run(service, call),
+            Self::Gc(args) => args.run(service, call),
+            Self::Compact(args) => args.run(service, call),
+            Self::Check(args) => args.run(service, call),
+            Self::Repair(args) => args.run(service, call),
+            Self::Reindex => check::reindex(service, call),
+            Self::Transfer(command) => command.run(service, call),
+            Self::Map => map::run(service, call),
+            Self::Dump => dump::run(service, call),
+            Self::Reachable(args) => args.run(service, call),
+        }
+    }
+}

@@ -1,0 +1,46 @@
+//! `check` and `reindex`.
+
+use serde::{Deserialize, Serialize};
+
+use crate::control::{Call, Outcome, Service};
+use crate::error::Result;
+
+#[derive(Clone, Debug, Default, clap::Args, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Args {
+    /// Also read every chunk, and compare it with its hash
+    #[arg(long)]
+    #[serde(alias = "read-data")]
+    pub read_data: bool,
+}
+
+impl Args {
+    pub fn run(&self, service: &Service, call: &mut Call<'_>) -> Result<Outcome> {
+        let report = crate::check::check(&service.volume, self.read_data, call.progress)?;
+        let damaged = report
+            .damaged
+            .iter()
+            .map(|found| format!("damaged: {}: {}: {}\n", found.reference, found.path, found.cause));
+        let mut text: String = damaged.chain(report.faults.iter().map(|fault| format!("fault: {fault}\n"))).collect();
+        let verdict = match (report.damaged.len(), report.faults.len()) {
+            (0, 0) if self.read_data => "no damage".into(),
+            (0, 0) => "no damage (--read-data also reads the files' content)".into(),
+            (paths, faults) => format!("{paths} damaged paths, {faults} other faults"),
+        };
+        text += &format!("checked {} entries: {verdict}", report.checked_entries);
+        let mut outcome = Outcome { failed: !report.is_whole(), ..Outcome::new(&report, text)? };
+        let advice = "copying an original file in again heals it; `fsctl repair` mends the rest";
+        outcome.notes.extend(outcome.failed.then(|| advice.into()));
+        Ok(outcome)
+    }
+}
+
+pub fn reindex(service: &Service, call: &mut Call<'_>) -> Result<Outcome> {
+    let store = service.volume.store();
+    // With no mount, the store was opened without its index.
+    if service.mount.get().is_some() {
+        service.collector.reindex(call.progress)?;
+    }
+    let entries = store.entries();
+    Outcome::new(serde_json::json!({ "entries": entries }), format!("indexed {entries} entries"))
+}

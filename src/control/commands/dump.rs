@@ -1,0 +1,28 @@
+//! `dump`.
+
+use crate::control::{Call, Lines, Outcome, Service};
+use crate::error::Result;
+use crate::store::{Kind, SegmentId};
+
+/// A line an entry, in the file's order: offset, kind, length in the file, length of the content, hash.
+pub fn run(service: &Service, call: &mut Call<'_>) -> Result<Outcome> {
+    let (store, progress) = (service.volume.store(), call.progress);
+    let mut lines = Lines::new(call);
+    for segment in (0..store.segments().len() as u32).map(SegmentId) {
+        for (header, place, indexed) in store.list_segment(segment)? {
+            let (offset, kind, bytes, content_bytes) =
+                (place.offset, header.kind.name(), place.span_bytes(), header.content_bytes);
+            let hash = (header.kind != Kind::Void).then(|| header.hash.to_string());
+            let json = serde_json::json!({
+                "offset": offset, "kind": kind, "bytes": bytes, "content_bytes": content_bytes, "hash": hash, "indexed": indexed,
+            });
+            let remark = if header.kind.has_content() && !indexed { " superseded" } else { "" };
+            lines.push(
+                &json,
+                format_args!("{offset} {kind} {bytes} {content_bytes} {}{remark}", hash.as_deref().unwrap_or("-")),
+            )?;
+        }
+        progress.advance(1)?;
+    }
+    lines.finish()
+}

@@ -1,0 +1,39 @@
+//! `fork`.
+
+use serde::{Deserialize, Serialize};
+
+use super::refs::{self, DeleteArgs};
+use crate::control::{Call, Outcome, Service};
+use crate::error::Result;
+use crate::volume::RefKind;
+
+#[derive(Clone, Debug, clap::Subcommand, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Command {
+    /// Make a writable copy of a tree, at .molt/forks/NAME
+    Create {
+        /// The fork's name
+        name: String,
+        /// main, a snapshot, a fork or @N [default: the tree that PATH is in]
+        #[arg(long, value_name = "REF")]
+        from: Option<String>,
+    },
+    /// List the forks, oldest first
+    List,
+    /// Delete forks, with all their changes
+    Delete(DeleteArgs),
+}
+
+impl Command {
+    pub fn writes(&self) -> bool {
+        !matches!(self, Self::List | Self::Delete(DeleteArgs { dry_run: true, .. }))
+    }
+
+    pub fn run(&self, service: &Service, call: &mut Call<'_>) -> Result<Outcome> {
+        match self {
+            Self::Create { name, from } => refs::create(service, call, RefKind::Fork, Some(name), from.as_deref()),
+            Self::List => refs::list(service, RefKind::Fork),
+            Self::Delete(args) => args.run(service, RefKind::Fork),
+        }
+    }
+}

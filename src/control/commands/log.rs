@@ -1,0 +1,28 @@
+//! `log`.
+
+use super::refs::show_time;
+use crate::control::{Call, Lines, Outcome, Service};
+use crate::error::Result;
+use crate::text::size;
+use crate::volume::TreeId;
+
+/// Newest first, each with the size of main in it, which shows where much was deleted.
+pub fn run(service: &Service, call: &mut Call<'_>) -> Result<Outcome> {
+    let (volume, progress) = (&service.volume, call.progress);
+    let mut lines = Lines::new(call);
+    for found in volume.history() {
+        let (hash, commit) = found?;
+        // A collection may overtake the listing.
+        let Some(held) = volume.hold_past(hash, commit)? else { break };
+        let totals = held.catalog.get(TreeId::MAIN)?.map(|main| main.root.totals).unwrap_or_default();
+        let (sequence, created) = (commit.sequence, show_time(commit.time));
+        let json = serde_json::json!({
+            "ref": format!("@{sequence}"), "sequence": sequence, "created": created,
+            "inodes": totals.inodes, "logical_bytes": totals.bytes,
+        });
+        lines
+            .push(&json, format_args!("@{sequence}  {created}  {} in {} inodes", size(totals.bytes), totals.inodes))?;
+        progress.advance(1)?;
+    }
+    lines.finish()
+}

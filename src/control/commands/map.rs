@@ -1,0 +1,78 @@
+//! `map`.
+
+use serde::Serialize;
+
+use crate::control::{Call, Outcome, Service};
+use crate::error::Result;
+use crate::gc::Marks;
+use crate::text::size;
+
+const COLUMNS: usize = 64;
+const ROWS_MAX: usize = 16;
+
+#[derive(Clone, Copy, Default, Serialize)]
+struct Shares {
+    /// What the last commit leads to.
+    live_bytes: u64,
+    /// Stored, and waiting for a collection or for the undo window to pass.
+    dead_bytes: u64,
+    free_bytes: u64,
+}
+
+impl Shares {
+    fn sum(parts: &[Self]) -> Self {
+        let sum = |share: fn(&Self) -> u64| parts.iter().map(share).sum();
+        Self {
+            live_bytes: sum(|part| part.live_bytes),
+            dead_bytes: sum(|part| part.dead_bytes),
+            free_bytes: sum(|part| part.free_bytes),
+        }
+    }
+
+    fn symbol(self) -> char {
+        let total = self.live_bytes + self.dead_bytes + self.free_bytes;
+        match (self.live_bytes, self.dead_bytes) {
+            (0, 0) => '.',
+            (live, dead) if dead > live => 'x',
+            (live, _) if live >= total / 4 * 3 => '#',
+            _ => '+',
+        }
+    }
+}
+
+pub fn run(service: &Service, call: &mut Call<'_>) -> Result<Outcome> {
+    let (volume, store) = (&service.volume, service.volume.store());
+    volume.commit()?;
+    let head = volume.hold_head()?;
+    call.progress.begin("walking", store.entries());
+    let marks = Marks::of(store, &[head.pin.hash()], call.progress)?;
+    let unmarked = |stored_bytes| Shares {
+        live_bytes: 0,
+        dead_bytes: stored_bytes,
+        free_bytes: store.segment_bytes() - stored_bytes,
+    };
+    let mut segments: Vec<Shares> = store.segments().iter().map(|used| unmarked(used.live_bytes)).collect();
+    for record in marks.records(store) {
+        if let Some(segment) = segments.get_mut(store.segment_at(record.place.offset).0 as usize) {
+            let bytes = record.place.span_bytes().min(segment.dead_bytes);
+            (segment.live_bytes, segment.dead_bytes) = (segment.live_bytes + bytes, segment.dead_bytes - bytes);
+        }
+    }
+
+    let per_cell = segments.len().div_ceil(COLUMNS * ROWS_MAX).max(1);
+    let cell_bytes = per_cell as u64 * store.segment_bytes();
+    let cells: Vec<char> = segments.chunks(per_cell).map(|parts| Shares::sum(parts).symbol()).collect();
+    let rows = (0..).step_by(COLUMNS).zip(cells.chunks(COLUMNS));
+    let mut text: String =
+        rows.map(|(cell, row)| format!("{:>10}  {}\n", size(cell * cell_bytes), String::from_iter(row))).collect();
+    let total = Shares::sum(&segments);
+    text += &format!("each cell is {}: # live, + partly live, x mostly dead, . free\n", size(cell_bytes));
+    text +=
+        &format!("{} live, {} dead, {} free", size(total.live_bytes), size(total.dead_bytes), size(total.free_bytes));
+    let Shares { live_bytes, dead_bytes, free_bytes } = total;
+    let json = serde_json::json!({
+        "live_bytes": live_bytes, "dead_bytes": dead_bytes, "free_bytes": free_bytes,
+        "segment_bytes": store.segment_bytes(), "segments": segments,
+    });
+    Outcome::new(json, text)
+}

@@ -1,0 +1,29 @@
+//! `reachable`.
+
+use serde::{Deserialize, Serialize};
+
+use crate::control::{Call, Lines, Outcome, Service};
+use crate::error::Result;
+use crate::gc::Marks;
+
+#[derive(Clone, Debug, clap::Args, Serialize, Deserialize)]
+#[group(skip)]
+pub struct Args {
+    /// main, a snapshot, a fork or @N
+    #[arg(value_name = "REF", required = true)]
+    pub refs: Vec<String>,
+}
+
+impl Args {
+    pub fn run(&self, service: &Service, call: &mut Call<'_>) -> Result<Outcome> {
+        let (volume, store) = (&service.volume, service.volume.store());
+        volume.sync()?;
+        let versions = self.refs.iter().map(|reference| volume.version(reference)).collect::<Result<Vec<_>>>()?;
+        let roots: Vec<_> = versions.iter().map(|version| version.row.root.hash).collect();
+        call.progress.begin("walking", 0);
+        let marks = Marks::of(store, &roots, call.progress)?;
+        let mut lines = Lines::new(call);
+        marks.records(store).try_for_each(|record| lines.push(&record.hash.to_string(), record.hash))?;
+        lines.finish()
+    }
+}

@@ -1,0 +1,87 @@
+//! What the commands for snapshots and for forks have in common.
+
+use serde::{Deserialize, Serialize};
+
+use crate::control::{Call, Outcome, Service};
+use crate::error::Result;
+use crate::text::size;
+use crate::volume::{Catalog, Ref, RefKind, Timestamp};
+
+/// A snapshot or fork as scripts see it.
+#[derive(Serialize)]
+pub struct Listed {
+    pub name: String,
+    /// RFC 3339, in UTC.
+    pub created: String,
+    pub pinned: bool,
+    /// The tree that it was taken from, if that still exists.
+    pub from: Option<String>,
+    pub logical_bytes: u64,
+}
+
+/// A time in a table: UTC, to the second.
+pub fn show_time(time: Timestamp) -> String {
+    time.dated().strftime("%Y-%m-%dT%H:%M:%SZ").to_string()
+}
+
+impl Listed {
+    pub fn of(row: &Ref, catalog: &Catalog) -> Result<Self> {
+        let from = row.origin.map(|origin| catalog.get(origin)).transpose()?.flatten().map(|origin| origin.name);
+        Ok(Self {
+            name: row.name.clone(),
+            created: show_time(row.created),
+            pinned: row.pinned,
+            from,
+            logical_bytes: row.root.totals.bytes,
+        })
+    }
+}
+
+/// Prints the name alone, for `$(...)`.
+pub fn create(
+    service: &Service,
+    call: &Call<'_>,
+    kind: RefKind,
+    name: Option<&str>,
+    from: Option<&str>,
+) -> Result<Outcome> {
+    let row = service.volume.branch(kind, name, from.unwrap_or(call.here))?;
+    Outcome::new(service.volume.with_catalog(|catalog| Listed::of(&row, catalog))?, row.name)
+}
+
+pub fn list(service: &Service, kind: RefKind) -> Result<Outcome> {
+    let head = service.volume.hold_head()?;
+    let rows = head.catalog.refs()?.into_iter().filter(|row| row.kind == kind);
+    let listed = rows.map(|row| Listed::of(&row, &head.catalog)).collect::<Result<Vec<_>>>()?;
+    let lines = listed.iter().map(|row| {
+        let from = row.from.as_ref().map_or(String::new(), |from| format!("from {from}"));
+        [
+            row.name.clone(),
+            row.created.clone(),
+            size(row.logical_bytes),
+            from,
+            if row.pinned { "pinned" } else { "" }.into(),
+        ]
+    });
+    Outcome::new(&listed, Outcome::table(lines))
+}
+
+#[derive(Clone, Debug, clap::Args, Serialize, Deserialize)]
+pub struct DeleteArgs {
+    /// What to delete; if one can't be, none is
+    #[arg(value_name = "NAME", required = true)]
+    pub names: Vec<String>,
+    /// Only say what would be deleted
+    #[arg(long)]
+    pub dry_run: bool,
+}
+
+impl DeleteArgs {
+    pub fn run(&self, service: &Service, kind: RefKind) -> Result<Outcome> {
+        let deleted: Vec<String> =
+            service.volume.delete(kind, &self.names, self.dry_run)?.into_iter().map(|row| row.name).collect();
+        let verb = if self.dry_run { "would delete" } else { "deleted" };
+        let text: String = deleted.iter().map(|name| format!("{verb} {} {name}\n", kind.noun())).collect();
+        Outcome::new(serde_json::json!({ "deleted": deleted, "dry_run": self.dry_run }), text)
+    }
+}

@@ -1,0 +1,15 @@
+//! One typed set of commands. The socket, the offline CLI and everything that runs unattended go through it.
+
+mod call;
+mod command;
+pub mod commands;
+mod place;
+mod service;
+pub mod socket;
+mod units;
+
+pub use self::call::{Call, Lines, Outcome};
+pub use self::command::Command;
+pub use self::place::{Surroundings, TreePath};
+pub use self::service::{MountFacts, OpenOptions, Service};
+pub use self::units::{Size, Span};

@@ -1,0 +1,65 @@
+//! Where a daemon's socket is.
+//!
+//! It is named after the data file's device and inode: a path may be too long for a socket, and a copy of a store has
+//! the same id as its original. A link named after the mount's device leads to it from the other side.
+
+use std::fs;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt};
+use std::path::{Path, PathBuf};
+
+use nix::errno::Errno;
+use nix::unistd::geteuid;
+
+use crate::error::{Context, Error, Result};
+use crate::fs::MountEntry;
+use crate::text::show;
+
+pub struct Address {
+    name: String,
+    /// The users who may be running the daemon.
+    pub(super) uids: Vec<u32>,
+}
+
+/// Where a user's daemons may keep their sockets and logs, best first.
+fn directories_of(uid: u32) -> [PathBuf; 2] {
+    [
+        if uid == 0 { "/run/moltfs".into() } else { format!("/run/user/{uid}/moltfs").into() },
+        format!("/tmp/moltfs-{uid}").into(),
+    ]
+}
+
+impl Address {
+    pub fn of_store(path: &Path) -> Result<Self> {
+        let file = fs::metadata(path).context(format_args!("open {}", show(path)))?;
+        Ok(Self { name: format!("{:x}-{:x}", file.dev(), file.ino()), uids: vec![geteuid().as_raw(), file.uid(), 0] })
+    }
+
+    pub fn of_mount(mount: &MountEntry) -> Self {
+        Self { name: format!("mount-{:x}", mount.device), uids: vec![mount.uid] }
+    }
+
+    pub(super) fn candidates(&self) -> impl Iterator<Item = PathBuf> {
+        self.uids
+            .iter()
+            .flat_map(|uid| directories_of(*uid))
+            .map(|directory| directory.join(&self.name).with_extension("sock"))
+    }
+
+    /// The path for this process's socket or log, in a directory that nobody else can write to.
+    pub fn own_path(&self, extension: &str) -> Result<PathBuf> {
+        let uid = geteuid().as_raw();
+        let is_usable = |directory: &PathBuf| {
+            // Others may pass through: a store's owner must reach a daemon that root runs.
+            if fs::DirBuilder::new().mode(0o700).create(directory).is_ok() {
+                let _ = fs::set_permissions(directory, std::os::unix::fs::PermissionsExt::from_mode(0o711));
+            }
+            fs::symlink_metadata(directory)
+                .is_ok_and(|found| found.is_dir() && found.uid() == uid && found.mode() & 0o022 == 0)
+        };
+        let directory = directories_of(uid).into_iter().find(is_usable).ok_or_else(|| {
+            let hint = format!("make {} a directory that only you can write to", show(&directories_of(uid)[1]));
+            Error::refused(Errno::EACCES, "there is no safe place for the control socket", hint)
+        })?;
+        Ok(directory.join(&self.name).with_extension(extension))
+    }
+}

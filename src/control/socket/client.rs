@@ -1,0 +1,128 @@
+//! The user's end of the socket.
+
+use std::io::{self, BufReader, Read, Write};
+use std::os::unix::net::UnixStream;
+
+use nix::errno::Errno;
+use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
+
+use super::Address;
+use super::wire::{self, Done, PIECE_BYTES, Request, Tag};
+use crate::control::{Command, Outcome};
+use crate::error::{Context, Error, Result};
+use crate::progress::Reading;
+
+/// Where a remote command's streams and progress go.
+pub struct Console<'a> {
+    /// Is read on a thread of its own, and only if the command asks.
+    pub input: Option<Box<dyn Read + Send>>,
+    pub output: &'a mut dyn Write,
+    pub show_progress: &'a mut dyn FnMut(&Reading),
+}
+
+pub struct Client(BufReader<UnixStream>);
+
+fn lost(error: io::Error) -> Error {
+    let hint = "the store may have been unmounted meanwhile; `fsctl status` shows its state";
+    Error::refused(Errno::ECONNRESET, format!("the daemon stopped answering: {error}"), hint)
+}
+
+impl Client {
+    /// None if no daemon listens.
+    pub fn connect(address: &Address) -> Result<Option<Self>> {
+        let mut is_shut_out = false;
+        for path in address.candidates() {
+            match UnixStream::connect(path) {
+                // Anybody can put a socket under /tmp, and commands may carry credentials.
+                Ok(stream)
+                    if getsockopt(&stream, PeerCredentials).is_ok_and(|peer| address.uids.contains(&peer.uid())) =>
+                {
+                    return Ok(Some(Self(BufReader::new(stream))));
+                }
+                Ok(_) => {}
+                Err(error) => is_shut_out |= error.kind() == io::ErrorKind::PermissionDenied,
+            }
+        }
+        if is_shut_out {
+            return Err(Error::refused(
+                Errno::EPERM,
+                "permission denied: this store is not yours",
+                "run this as its owner, or as root",
+            ));
+        }
+        Ok(None)
+    }
+
+    pub fn run(mut self, request: &Request, console: Console<'_>) -> Result<Outcome> {
+        self.send(request)?;
+        self.wait(console)
+    }
+
+    /// Runs a command that streams nothing.
+    pub fn ask(self, command: Command) -> Result<Outcome> {
+        let request = Request::Run { command: Box::new(command), json: true, here: None };
+        self.run(&request, Console { input: None, output: &mut io::sink(), show_progress: &mut |_| () })
+    }
+
+    /// Runs `unmount`, and returns once the daemon has made everything durable and unlocked the store.
+    pub fn await_exit(mut self, unmount: impl FnOnce() -> Result<()>) -> Result<()> {
+        self.send(&Request::AwaitExit)?;
+        // The daemon confirms the request, so its end can't come first.
+        match wire::read_frame(&mut self.0, u32::MAX).map_err(lost)? {
+            (Tag::Done, body) => return finish(&body).map(drop),
+            _ => unmount()?,
+        }
+        self.wait(Console { input: None, output: &mut io::sink(), show_progress: &mut |_| () }).map(drop)
+    }
+
+    fn send(&mut self, request: &Request) -> Result<()> {
+        match wire::write_json(self.0.get_mut(), Tag::Request, request) {
+            // A daemon that turns a caller away hangs up at once, and has said why.
+            Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(lost(error)),
+            _ => Ok(()),
+        }
+    }
+
+    fn wait(&mut self, mut console: Console<'_>) -> Result<Outcome> {
+        let (failures, failure) = std::sync::mpsc::channel();
+        loop {
+            match wire::read_frame(&mut self.0, u32::MAX).map_err(lost)? {
+                (Tag::Output, bytes) => console.output.write_all(&bytes).context("write the output")?,
+                (Tag::Progress, body) => (console.show_progress)(&wire::parse(&body).map_err(lost)?),
+                (Tag::Input, _) => {
+                    let (input, stream) = (console.input.take(), self.0.get_ref().try_clone().map_err(lost)?);
+                    let (input, failures) = (input.unwrap_or_else(|| Box::new(io::empty())), failures.clone());
+                    std::thread::Builder::new()
+                        .spawn(move || pump(input, stream, &failures))
+                        .context("start a thread")?;
+                }
+                (_, body) => {
+                    return failure
+                        .try_recv()
+                        .map_or_else(|_| finish(&body), |error| Err(error).context("read the input"));
+                }
+            }
+        }
+    }
+}
+
+fn finish(body: &[u8]) -> Result<Outcome> {
+    Ok(wire::parse::<Done>(body).map_err(lost)??)
+}
+
+fn pump(mut input: Box<dyn Read + Send>, mut stream: UnixStream, failures: &std::sync::mpsc::Sender<io::Error>) {
+    let mut buffer = vec![0; PIECE_BYTES];
+    loop {
+        let count = match input.read(&mut buffer) {
+            Ok(count) => count,
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
+            Err(error) => {
+                let _ = (failures.send(error), stream.shutdown(std::net::Shutdown::Write));
+                return;
+            }
+        };
+        if wire::write_frame(&mut stream, Tag::Input, &buffer[..count]).is_err() || count == 0 {
+            return;
+        }
+    }
+}

@@ -1,0 +1,11 @@
+//! The control socket, over which `fsctl` runs commands in a mounted store's daemon.
+
+mod address;
+mod client;
+mod server;
+mod wire;
+
+pub use self::address::Address;
+pub use self::client::{Client, Console};
+pub use self::server::Server;
+pub use self::wire::{Request, read_request};

@@ -1,0 +1,111 @@
+//! Sizes and durations as people write them, on a command line and in JSON.
+
+use std::fmt;
+use std::str::FromStr;
+use std::time::Duration;
+
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+/// Bytes. `10G` and `10GiB` are binary, as for `du` and `truncate`; `10GB` is decimal.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Size(pub u64);
+
+impl FromStr for Size {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let text = text.trim();
+        let has_bare_prefix = text.ends_with(|last: char| "KMGTPE".contains(last.to_ascii_uppercase()));
+        let size = format!("{text}{}", if has_bare_prefix { "iB" } else { "" }).parse::<bytesize::ByteSize>().ok();
+        let size = size.filter(|size| size.0 < 1 << 63 && text.starts_with(|first: char| first.is_ascii_digit()));
+        size.map(|size| Self(size.0)).ok_or_else(|| "expected a size such as 10G, 512MiB or 1.5 GB".into())
+    }
+}
+
+impl fmt::Display for Size {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&crate::text::size(self.0))
+    }
+}
+
+/// A length of time, such as `90s`, `12h` or `30d`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Span(pub Duration);
+
+impl FromStr for Span {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        humantime::parse_duration(text.trim())
+            .map(Self)
+            .map_err(|_| "expected a duration such as 90s, 12h or 30d".into())
+    }
+}
+
+impl fmt::Display for Span {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&humantime::format_duration(self.0).to_string())
+    }
+}
+
+/// A plain number counts bytes or seconds.
+#[derive(Deserialize)]
+#[serde(untagged, expecting = "expected text with a unit, or a whole number")]
+enum Written {
+    Number(u64),
+    Text(String),
+}
+
+impl Serialize for Size {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_u64(self.0)
+    }
+}
+
+impl<'de> Deserialize<'de> for Size {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        match Written::deserialize(deserializer)? {
+            Written::Number(bytes) => Ok(Self(bytes)),
+            Written::Text(text) => text.parse().map_err(serde::de::Error::custom),
+        }
+    }
+}
+
+impl Serialize for Span {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
+impl<'de> Deserialize<'de> for Span {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        match Written::deserialize(deserializer)? {
+            Written::Number(seconds) => Ok(Self(Duration::from_secs(seconds))),
+            Written::Text(text) => text.parse().map_err(serde::de::Error::custom),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sizes_read_as_in_coreutils() {
+        for (text, bytes) in
+            [("10G", 10 << 30), ("512MiB", 512 << 20), ("1.5 GB", 1_500_000_000), ("4k", 4096), ("7", 7)]
+        {
+            assert_eq!(text.parse(), Ok(Size(bytes)), "{text}");
+        }
+        for text in ["", "G", "-1G", "1,5G", "10 apples", "99999999999T", "inf", "NaN"] {
+            assert!(text.parse::<Size>().is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn durations_need_a_unit_unless_they_are_zero() {
+        assert_eq!("30d".parse(), Ok(Span(Duration::from_secs(30 * 86_400))));
+        assert_eq!("0".parse(), Ok(Span(Duration::ZERO)));
+        assert!("30".parse::<Span>().is_err());
+    }
+}

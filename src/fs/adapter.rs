@@ -1,0 +1,363 @@
+//! Translates between fuser's calls and [`Filesystem`]'s. Nothing here decides anything.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, SystemTime};
+
+use fuser::*;
+
+use super::Filesystem;
+use super::gate::Gate;
+use super::io::Write;
+use super::names::ROOT_LINK_TARGET;
+use super::node::{FOREVER, Found, Node, file_type};
+use super::xattr::{Caller, branch_command};
+use crate::error::{Error, Result};
+use crate::volume::{Attributes, Blueprint, FileKind, NAME_BYTES_MAX, Timestamp};
+
+pub struct Adapter {
+    pub filesystem: Arc<Filesystem>,
+    pub gate: Arc<Gate>,
+}
+
+/// The one place where an error becomes a number, and so the last where its story can be told.
+fn errno(error: &Error) -> Errno {
+    if matches!(error, Error::Io { .. } | Error::Damaged(_)) {
+        tracing::error!("{error}");
+    }
+    Errno::from_i32(error.errno())
+}
+
+/// Answers a request with what `$done` makes of a success, or with the error.
+macro_rules! answer {
+    ($reply:ident, $result:expr) => {
+        answer!($reply, $result, () => $reply.ok())
+    };
+    ($reply:ident, $result:expr, $value:pat => $done:expr) => {
+        match $result {
+            Ok($value) => $done,
+            Err(error) => $reply.error(errno(&error)),
+        }
+    };
+}
+
+fn caller(request: &Request) -> Caller {
+    Caller { uid: request.uid().unwrap_or(u32::MAX), gid: request.gid().unwrap_or(u32::MAX), pid: request.pid() }
+}
+
+fn blueprint(kind: FileKind, mode: u32, umask: u32, owner: Owner) -> Blueprint<'static> {
+    Blueprint {
+        kind,
+        permissions: mode as u16,
+        umask: umask as u16,
+        uid: owner.uid,
+        gid: owner.gid,
+        device: 0,
+        target: &[],
+    }
+}
+
+fn answer_entry(reply: ReplyEntry, result: Result<Found>) {
+    answer!(reply, result, found => reply.entry(&FOREVER, &found.attr(), found.generation()));
+}
+
+/// A size of zero asks how large the value is.
+fn answer_xattr(reply: ReplyXattr, size: u32, result: Result<Vec<u8>>) {
+    answer!(reply, result, value => match size {
+        0 => reply.size(value.len() as u32),
+        size if value.len() <= size as usize => reply.data(&value),
+        _ => reply.error(Errno::ERANGE),
+    });
+}
+
+impl Adapter {
+    fn create_and_open(
+        &self,
+        parent: INodeNo,
+        name: Option<&[u8]>,
+        blueprint: &Blueprint<'_>,
+        flags: i32,
+        reply: ReplyCreate,
+    ) {
+        let created = self.filesystem.create(parent, name, blueprint);
+        let opened = created.and_then(|found| Ok((found, self.filesystem.open(found.id, flags)?)));
+        answer!(reply, opened, (found, (handle, flags)) => reply.created(&FOREVER, &found.attr(), found.generation(), handle, flags));
+    }
+
+    fn sync(&self, request: &Request, reply: ReplyEmpty) {
+        let turn = self.gate.enter(request.pid());
+        turn.expect_delay();
+        answer!(reply, self.filesystem.volume.commit());
+    }
+}
+
+#[rustfmt::skip]
+impl fuser::Filesystem for Adapter {
+    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
+        // No writeback cache: with it, finished writes would be missing from snapshots.
+        let wanted = InitFlags::FUSE_DONT_MASK | InitFlags::FUSE_POSIX_ACL | InitFlags::FUSE_HANDLE_KILLPRIV_V2
+            | InitFlags::FUSE_DO_READDIRPLUS | InitFlags::FUSE_PARALLEL_DIROPS | InitFlags::FUSE_CACHE_SYMLINKS;
+        let _ = config.add_capabilities(wanted & config.capabilities());
+        let _ = (config.set_max_background(64), config.set_max_write(1 << 20));
+        // The two came with the same kernel, and only one of them is announced.
+        let drops_pages = config.capabilities().contains(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP);
+        self.filesystem.direct_writes_drop_pages.store(drops_pages, Relaxed);
+        Ok(())
+    }
+
+    fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let _turn = self.gate.enter(request.pid());
+        // Node zero has the kernel remember that there is no such name.
+        let absent = || Found { id: INodeNo(0), inode: self.filesystem.virtual_inode };
+        answer_entry(reply, self.filesystem.lookup(parent, name.as_bytes()).map(|found| found.unwrap_or_else(absent)));
+    }
+
+    fn forget(&self, _: &Request, id: INodeNo, lookups: u64) {
+        let _turn = self.gate.enter_to_forget();
+        let _ = self.filesystem.file(id).map(|(tree, ino)| tree.forget(ino, lookups));
+    }
+
+    fn getattr(&self, request: &Request, id: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        let _turn = self.gate.enter(request.pid());
+        answer!(reply, self.filesystem.stat(self.filesystem.node(id)), found => reply.attr(&FOREVER, &found.attr()));
+    }
+
+    fn statx(&self, request: &Request, id: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask, reply: ReplyStatx) {
+        let _turn = self.gate.enter(request.pid());
+        answer!(reply, self.filesystem.stat(self.filesystem.node(id)), found => {
+            reply.statx(&FOREVER, &StatxAttr { btime: Some(found.inode.born.into()), ..found.attr().into() })
+        });
+    }
+
+    fn setattr(
+        &self, request: &Request, id: INodeNo, mode: Option<u32>, uid: Option<u32>, gid: Option<u32>, size: Option<u64>,
+        atime: Option<TimeOrNow>, mtime: Option<TimeOrNow>, _: Option<SystemTime>, _: Option<FileHandle>,
+        _: Option<SystemTime>, _: Option<SystemTime>, _: Option<SystemTime>, _: Option<BsdFileFlags>,
+        kill_suid_gid: bool, reply: ReplyAttr,
+    ) {
+        let _turn = self.gate.enter(request.pid());
+        let time = |time| match time {
+            TimeOrNow::SpecificTime(time) => Timestamp::from(time),
+            TimeOrNow::Now => Timestamp::now(),
+        };
+        let (permissions, accessed, modified) = (mode.map(|mode| mode as u16), atime.map(time), mtime.map(time));
+        // A request that sets nothing is how the kernel asks for the set-id bits to go.
+        let is_empty = mode.or(uid).or(gid).is_none() && size.is_none() && accessed.or(modified).is_none();
+        let change = Attributes { permissions, uid, gid, size, accessed, modified, drop_set_ids: kill_suid_gid || is_empty };
+        answer!(reply, self.filesystem.set_attributes(id, &change), found => reply.attr(&FOREVER, &found.attr()));
+    }
+
+    fn readlink(&self, request: &Request, id: INodeNo, reply: ReplyData) {
+        let _turn = self.gate.enter(request.pid());
+        let target = match self.filesystem.node(id) {
+            Node::RootLink => Ok(ROOT_LINK_TARGET.to_vec()),
+            _ => self.filesystem.file(id).and_then(|(tree, ino)| tree.view(|workspace| workspace.files.target(ino))),
+        };
+        answer!(reply, target, target => reply.data(&target));
+    }
+
+    fn mknod(
+        &self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, device: u32, owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        let _turn = self.gate.enter(request.pid());
+        let Some(kind) = FileKind::of_mode(mode).filter(|kind| ![FileKind::Directory, FileKind::Symlink].contains(kind)) else {
+            return reply.error(Errno::EINVAL);
+        };
+        let blueprint = Blueprint { device, ..blueprint(kind, mode, umask, owner) };
+        answer_entry(reply, self.filesystem.create(parent, Some(name.as_bytes()), &blueprint));
+    }
+
+    fn mkdir(&self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, owner: Owner, reply: ReplyEntry) {
+        let _turn = self.gate.enter(request.pid());
+        let blueprint = blueprint(FileKind::Directory, mode, umask, owner);
+        answer_entry(reply, self.filesystem.create(parent, Some(name.as_bytes()), &blueprint));
+    }
+
+    fn symlink(&self, request: &Request, parent: INodeNo, name: &OsStr, target: &Path, owner: Owner, reply: ReplyEntry) {
+        let _turn = self.gate.enter(request.pid());
+        let blueprint = Blueprint { target: target.as_os_str().as_bytes(), ..blueprint(FileKind::Symlink, 0o777, 0, owner) };
+        answer_entry(reply, self.filesystem.create(parent, Some(name.as_bytes()), &blueprint));
+    }
+
+    fn create(
+        &self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, flags: i32, _: bool,
+        owner: Owner, reply: ReplyCreate,
+    ) {
+        let _turn = self.gate.enter(request.pid());
+        self.create_and_open(parent, Some(name.as_bytes()), &blueprint(FileKind::Regular, mode, umask, owner), flags, reply);
+    }
+
+    fn tmpfile(
+        &self, request: &Request, parent: INodeNo, mode: u32, umask: u32, flags: i32, _: bool, owner: Owner,
+        reply: ReplyCreate,
+    ) {
+        let _turn = self.gate.enter(request.pid());
+        self.create_and_open(parent, None, &blueprint(FileKind::Regular, mode, umask, owner), flags, reply);
+    }
+
+    fn link(&self, request: &Request, id: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let _turn = self.gate.enter(request.pid());
+        answer_entry(reply, self.filesystem.link(id, parent, name.as_bytes()));
+    }
+
+    fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _turn = self.gate.enter(request.pid());
+        answer!(reply, self.filesystem.unlink(parent, name.as_bytes(), false));
+    }
+
+    fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _turn = self.gate.enter(request.pid());
+        answer!(reply, self.filesystem.unlink(parent, name.as_bytes(), true));
+    }
+
+    fn rename(
+        &self, request: &Request, parent: INodeNo, name: &OsStr, new_parent: INodeNo, new_name: &OsStr,
+        flags: RenameFlags, owner: Option<Owner>, reply: ReplyEmpty,
+    ) {
+        let _turn = self.gate.enter(request.pid());
+        let owner = owner.map_or((caller(request).uid, caller(request).gid), |owner| (owner.uid, owner.gid));
+        answer!(reply, self.filesystem.rename((parent, name.as_bytes()), (new_parent, new_name.as_bytes()), flags, owner));
+    }
+
+    fn open(&self, request: &Request, id: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        let _turn = self.gate.enter(request.pid());
+        answer!(reply, self.filesystem.open(id, flags.0), (handle, flags) => reply.opened(handle, flags));
+    }
+
+    fn release(
+        &self, _: &Request, id: INodeNo, handle: FileHandle, _: OpenFlags, _: Option<LockOwner>, _: bool, reply: ReplyEmpty,
+    ) {
+        let _turn = self.gate.enter(0);
+        self.filesystem.release(id, handle.into());
+        reply.ok();
+    }
+
+    fn flush(&self, request: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        let _turn = self.gate.enter(request.pid());
+        // Closing promises nothing, and after this answer the kernel asks no more.
+        reply.error(Errno::ENOSYS);
+    }
+
+    fn read(
+        &self, request: &Request, id: INodeNo, handle: FileHandle, offset: u64, len: u32, _: OpenFlags,
+        _: Option<LockOwner>, reply: ReplyData,
+    ) {
+        let turn = self.gate.enter(request.pid());
+        turn.expect_delay();
+        answer!(reply, self.filesystem.read(id, handle.into(), offset, len), bytes => reply.data(&bytes));
+    }
+
+    fn write(
+        &self, request: &Request, id: INodeNo, handle: FileHandle, offset: u64, data: &[u8], how: WriteFlags,
+        flags: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
+    ) {
+        let _turn = self.gate.enter(request.pid());
+        let is_writeback = how.contains(WriteFlags::FUSE_WRITE_CACHE);
+        let write = Write { offset, data, flags: flags.0, is_writeback, drop_set_ids: how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) };
+        answer!(reply, self.filesystem.write(id, handle.into(), &write), () => reply.written(data.len() as u32));
+    }
+
+    fn fallocate(&self, request: &Request, id: INodeNo, handle: FileHandle, offset: u64, len: u64, mode: i32, reply: ReplyEmpty) {
+        let _turn = self.gate.enter(request.pid());
+        answer!(reply, self.filesystem.fallocate(id, handle.into(), offset, len, mode));
+    }
+
+    fn lseek(&self, request: &Request, id: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
+        let _turn = self.gate.enter(request.pid());
+        answer!(reply, self.filesystem.seek(id, offset, whence), offset => reply.offset(offset as i64));
+    }
+
+    fn copy_file_range(
+        &self, request: &Request, from: INodeNo, from_handle: FileHandle, from_offset: u64, to: INodeNo,
+        to_handle: FileHandle, to_offset: u64, len: u64, _: CopyFileRangeFlags, reply: ReplyWrite,
+    ) {
+        let _turn = self.gate.enter(request.pid());
+        let copied = self.filesystem.copy_range((from, from_handle.into(), from_offset), (to, to_handle.into(), to_offset), len);
+        answer!(reply, copied, copied => reply.written(copied as u32));
+    }
+
+    fn fsync(&self, request: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.sync(request, reply);
+    }
+
+    fn fsyncdir(&self, request: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.sync(request, reply);
+    }
+
+    fn syncfs(&self, request: &Request, _: INodeNo, reply: ReplyEmpty) {
+        self.sync(request, reply);
+    }
+
+    fn opendir(&self, request: &Request, id: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        let _turn = self.gate.enter(request.pid());
+        let is_real = matches!(self.filesystem.node(id), Node::File(..));
+        let caching = if is_real { FopenFlags::FOPEN_CACHE_DIR | FopenFlags::FOPEN_KEEP_CACHE } else { FopenFlags::empty() };
+        reply.opened(self.filesystem.listings.open(), caching);
+    }
+
+    fn releasedir(&self, _: &Request, _: INodeNo, handle: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
+        let _turn = self.gate.enter(0);
+        self.filesystem.listings.close(handle);
+        reply.ok();
+    }
+
+    fn readdir(&self, request: &Request, id: INodeNo, handle: FileHandle, offset: u64, mut reply: ReplyDirectory) {
+        let _turn = self.gate.enter(request.pid());
+        answer!(reply, self.filesystem.list(id, handle, offset, false, |entry| {
+            !reply.add(entry.found.id, entry.next_offset, file_type(entry.found.inode.kind), OsStr::from_bytes(entry.name))
+        }));
+    }
+
+    fn readdirplus(&self, request: &Request, id: INodeNo, handle: FileHandle, offset: u64, mut reply: ReplyDirectoryPlus) {
+        let _turn = self.gate.enter(request.pid());
+        answer!(reply, self.filesystem.list(id, handle, offset, true, |entry| {
+            let (found, valid) = (entry.found, if entry.is_complete { FOREVER } else { Duration::ZERO });
+            !reply.add(found.id, entry.next_offset, OsStr::from_bytes(entry.name), &valid, &found.attr(), found.generation())
+        }));
+    }
+
+    fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
+        const BLOCK_BYTES: u32 = 4096;
+        let _turn = self.gate.enter(request.pid());
+        answer!(reply, self.filesystem.capacity(), capacity => {
+            let (used, free) = (capacity.used_bytes / u64::from(BLOCK_BYTES), capacity.free_bytes / u64::from(BLOCK_BYTES));
+            let (inodes, free_inodes) = (capacity.used_inodes.saturating_add(capacity.free_inodes), capacity.free_inodes);
+            reply.statfs(used + free, free, free, inodes, free_inodes, BLOCK_BYTES, NAME_BYTES_MAX as u32, BLOCK_BYTES)
+        });
+    }
+
+    fn setxattr(&self, request: &Request, id: INodeNo, name: &OsStr, value: &[u8], flags: i32, _: u32, reply: ReplyEmpty) {
+        let _turn = self.gate.enter(request.pid());
+        let caller = caller(request);
+        let Some(kind) = branch_command(name.as_bytes()) else {
+            return answer!(reply, self.filesystem.set_xattr(caller, id, name.as_bytes(), value, flags));
+        };
+        let (filesystem, value) = (self.filesystem.clone(), value.to_vec());
+        self.filesystem.in_background(move || answer!(reply, filesystem.branch(caller, id, kind, &value)));
+    }
+
+    fn getxattr(&self, request: &Request, id: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
+        let _turn = self.gate.enter(request.pid());
+        let value = self.filesystem.xattr(caller(request), id, name.as_bytes(), size as usize);
+        answer_xattr(reply, size, value);
+    }
+
+    fn listxattr(&self, request: &Request, id: INodeNo, size: u32, reply: ReplyXattr) {
+        let _turn = self.gate.enter(request.pid());
+        answer_xattr(reply, size, self.filesystem.list_xattrs(caller(request), id));
+    }
+
+    fn removexattr(&self, request: &Request, id: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _turn = self.gate.enter(request.pid());
+        answer!(reply, self.filesystem.remove_xattr(id, name.as_bytes()));
+    }
+
+    fn ioctl(&self, request: &Request, _: INodeNo, _: FileHandle, _: IoctlFlags, _: u32, _: &[u8], _: u32, reply: ReplyIoctl) {
+        let _turn = self.gate.enter(request.pid());
+        reply.error(Errno::ENOTTY);
+    }
+}

@@ -1,0 +1,115 @@
+//! Open files and directories.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use fuser::{FileHandle, INodeNo};
+use hashbrown::HashMap;
+use nix::errno::Errno;
+use parking_lot::Mutex;
+
+use crate::error::Result;
+use crate::volume::{Ino, Workspace};
+
+/// All that is known of one open file description. It travels as the number of the handle.
+#[derive(Clone, Copy)]
+pub struct Handle {
+    pub generation: u32,
+    pub reads: bool,
+    pub writes: bool,
+    /// Its writes bypass the page cache.
+    pub direct: bool,
+}
+
+impl Handle {
+    /// A rollback to a tree from another store may put another file under the number that this handle was opened for.
+    pub fn check(self, workspace: &Workspace, ino: Ino) -> Result<()> {
+        if workspace.files.inode(ino)?.generation() == self.generation { Ok(()) } else { Err(Errno::ESTALE.into()) }
+    }
+}
+
+impl From<Handle> for FileHandle {
+    fn from(handle: Handle) -> Self {
+        let flags = u64::from(handle.reads) | u64::from(handle.writes) << 1 | u64::from(handle.direct) << 2;
+        Self(u64::from(handle.generation) << 3 | flags)
+    }
+}
+
+impl From<FileHandle> for Handle {
+    fn from(FileHandle(bits): FileHandle) -> Self {
+        Self { generation: (bits >> 3) as u32, reads: bits & 1 != 0, writes: bits & 2 != 0, direct: bits & 4 != 0 }
+    }
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct OpenFile {
+    handles: u32,
+    /// Handles that can both read and write, as a shared writable mapping needs.
+    pub mappable: u32,
+    /// It has been open for reading since it was last not open at all, so pages may be entering the cache.
+    pub was_read: bool,
+    /// It has changed behind the kernel's back, so the kernel may be wrong about where it ends.
+    pub was_upset: bool,
+}
+
+#[derive(Default)]
+pub struct OpenFiles(Mutex<HashMap<INodeNo, OpenFile>>);
+
+impl OpenFiles {
+    /// Returns the file's state with the new handle.
+    pub fn open(&self, id: INodeNo, handle: Handle) -> OpenFile {
+        let mut files = self.0.lock();
+        let file = files.entry(id).or_default();
+        file.handles += 1;
+        file.mappable += u32::from(handle.reads && handle.writes);
+        file.was_read |= handle.reads;
+        *file
+    }
+
+    pub fn close(&self, id: INodeNo, handle: Handle) {
+        let mut files = self.0.lock();
+        let Some(file) = files.get_mut(&id) else { return };
+        file.handles -= 1;
+        file.mappable = file.mappable.saturating_sub((handle.reads && handle.writes).into());
+        if file.handles == 0 {
+            files.remove(&id);
+        }
+    }
+
+    pub fn get(&self, id: INodeNo) -> OpenFile {
+        self.0.lock().get(&id).copied().unwrap_or_default()
+    }
+
+    pub fn note_upheaval(&self, id: INodeNo) {
+        self.0.lock().entry(id).and_modify(|file| file.was_upset = true);
+    }
+
+    pub fn mappable(&self) -> Vec<INodeNo> {
+        self.0.lock().iter().filter(|(_, file)| file.mappable > 0).map(|(id, _)| *id).collect()
+    }
+}
+
+/// Where each listing under way ends. Otherwise a program that adds an entry for each that it reads would never finish.
+#[derive(Default)]
+pub struct Listings {
+    next_handle: AtomicU64,
+    ends: Mutex<HashMap<u64, u64>>,
+}
+
+impl Listings {
+    pub fn open(&self) -> FileHandle {
+        FileHandle(self.next_handle.fetch_add(1, Relaxed))
+    }
+
+    /// The position at which the listing ends: the directory's `next_position` when it was begun or rewound.
+    pub fn end(&self, handle: FileHandle, is_at_start: bool, next_position: u64) -> u64 {
+        let mut ends = self.ends.lock();
+        if is_at_start {
+            ends.remove(&handle.0);
+        }
+        *ends.entry(handle.0).or_insert(next_position)
+    }
+
+    pub fn close(&self, handle: FileHandle) {
+        self.ends.lock().remove(&handle.0);
+    }
+}

@@ -1,0 +1,148 @@
+//! Opening, reading and writing files.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use fuser::{FileHandle, FopenFlags, INodeNo};
+use nix::errno::Errno;
+
+use super::Filesystem;
+use super::handles::Handle;
+use crate::error::Result;
+use crate::store::Purpose;
+use crate::volume::{Ino, Inode, LiveTree, Workspace};
+
+/// One write request.
+pub struct Write<'a> {
+    pub offset: u64,
+    pub data: &'a [u8],
+    /// The flags of the open file, as they are now.
+    pub flags: i32,
+    /// It comes from the page cache, on behalf of a mapping.
+    pub is_writeback: bool,
+    pub drop_set_ids: bool,
+}
+
+/// Returns whether there were any.
+fn drop_set_ids(workspace: &mut Workspace, ino: Ino) -> Result<bool> {
+    let had_any = workspace.files.inode(ino)?.permissions & 0o6000 != 0;
+    if had_any {
+        workspace.files.update_inode(ino, Inode::drop_set_ids)?;
+    }
+    Ok(had_any)
+}
+
+impl Filesystem {
+    pub fn open(&self, id: INodeNo, flags: i32) -> Result<(FileHandle, FopenFlags)> {
+        let (tree, ino) = self.file(id)?;
+        let (reads, writes) = (flags & libc::O_ACCMODE != libc::O_WRONLY, flags & libc::O_ACCMODE != libc::O_RDONLY);
+        if writes && !tree.is_writable() {
+            return Err(Errno::EROFS.into());
+        }
+        let inode = tree.view(|workspace| workspace.files.inode(ino).inspect(|_| tree.open(ino)))?;
+        let mut handle = Handle { generation: inode.generation(), reads, writes, direct: false };
+        // Copying a write into the page cache too pays only if somebody reads it. Older kernels leave stale pages behind
+        // a direct write, so there it takes a file that has none.
+        handle.direct = !self.kernel.open_files.open(id, handle).was_read
+            && (self.direct_writes_drop_pages.load(Relaxed) || inode.size == 0);
+        let caching = if handle.direct { FopenFlags::FOPEN_DIRECT_IO } else { FopenFlags::empty() };
+        Ok((handle.into(), caching | FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_NOFLUSH))
+    }
+
+    pub fn release(&self, id: INodeNo, handle: Handle) {
+        self.kernel.open_files.close(id, handle);
+        if let Ok((tree, ino)) = self.file(id) {
+            tree.close(ino, handle.writes);
+        }
+    }
+
+    pub fn read(&self, id: INodeNo, handle: Handle, offset: u64, len: u32) -> Result<bytes::Bytes> {
+        let (tree, ino) = self.file(id)?;
+        tree.read_checked(ino, offset, len as usize, |workspace| handle.check(workspace, ino))
+    }
+
+    pub fn write(&self, id: INodeNo, handle: Handle, write: &Write<'_>) -> Result<()> {
+        let (tree, ino) = self.file(id)?;
+        // The kernel picks the offset of an append, from a size that it doesn't ask for again.
+        let finds_own_end =
+            write.flags & libc::O_APPEND != 0 && !write.is_writeback && self.kernel.open_files.get(id).was_upset;
+        let (offset, dropped_set_ids) = tree.change(Purpose::Grow, write.data.len() as u64, |workspace| {
+            handle.check(workspace, ino)?;
+            let offset = if finds_own_end { workspace.files.inode(ino)?.size } else { write.offset };
+            let dropped_set_ids = write.drop_set_ids && drop_set_ids(workspace, ino)?;
+            workspace.write(ino, offset, write.data).map(|()| (offset, dropped_set_ids))
+        })?;
+        if dropped_set_ids {
+            self.kernel.drop_attributes(id);
+        }
+        if offset != write.offset {
+            // The writer holds a page until it has its answer, so this can't wait here.
+            let kernel = self.kernel.clone();
+            self.in_background(move || kernel.drop_pages(id, 0, 0));
+        }
+        if handle.direct && !write.is_writeback {
+            // The kernel drops the pages before a direct write, and a reader may have fetched them again since.
+            if self.kernel.open_files.get(id).was_read {
+                self.kernel.drop_pages(id, offset, write.data.len() as u64);
+            }
+            // For a cached write, the kernel asks for the sync itself.
+            if write.flags & libc::O_DSYNC != 0 {
+                self.volume.commit()?;
+            }
+        }
+        Ok(())
+    }
+
+    pub fn fallocate(&self, id: INodeNo, handle: Handle, offset: u64, len: u64, mode: i32) -> Result<()> {
+        let (tree, ino) = self.file(id)?;
+        let (zero, purpose) = match mode & !libc::FALLOC_FL_KEEP_SIZE {
+            0 => (false, Purpose::Grow),
+            libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE => (true, Purpose::Shrink),
+            _ => return Err(Errno::EOPNOTSUPP.into()),
+        };
+        // No space can be set aside for data that isn't known yet. A request that is hopeless now is at least refused.
+        let wanted_bytes = || tree.view(|workspace| Ok(len.saturating_sub(workspace.stat(ino)?.data_bytes)));
+        if !zero && wanted_bytes()? > self.volume.store().statistics()?.writable_bytes {
+            return Err(Errno::ENOSPC.into());
+        }
+        tree.change(purpose, 0, |workspace| {
+            handle.check(workspace, ino)?;
+            workspace.fallocate(ino, offset, len, zero, mode & libc::FALLOC_FL_KEEP_SIZE == 0)
+        })
+    }
+
+    pub fn seek(&self, id: INodeNo, offset: i64, whence: i32) -> Result<u64> {
+        let (tree, ino) = self.file(id)?;
+        if ![libc::SEEK_DATA, libc::SEEK_HOLE].contains(&whence) {
+            return Err(Errno::EINVAL.into());
+        }
+        let (offset, to_data) = (u64::try_from(offset).map_err(|_| Errno::ENXIO)?, whence == libc::SEEK_DATA);
+        if self.kernel.open_files.get(id).mappable > 0 {
+            // A mapping may have filled a hole. The caller holds the inode's lock, which writing pages back doesn't need.
+            self.kernel.drop_pages(id, offset, 0);
+        }
+        tree.view(|workspace| workspace.seek(ino, offset, to_data))
+    }
+
+    pub fn copy_range(&self, from: (INodeNo, Handle, u64), to: (INodeNo, Handle, u64), len: u64) -> Result<u64> {
+        let checked = |id, handle: Handle| -> Result<(std::sync::Arc<LiveTree>, Ino)> {
+            let (tree, ino) = self.file(id)?;
+            tree.view(|workspace| handle.check(workspace, ino)).map(|()| (tree, ino))
+        };
+        let ((source, source_ino), (target, target_ino)) = (checked(from.0, from.1)?, checked(to.0, to.1)?);
+        // The answer has 32 bits.
+        let (len, mut done) = (len.min(1 << 31), 0);
+        while done < len {
+            match target.copy_range(
+                (target_ino, to.2.saturating_add(done)),
+                &source,
+                (source_ino, from.2.saturating_add(done)),
+                len - done,
+            ) {
+                Err(error) if done == 0 => return Err(error),
+                Ok(0) | Err(_) => break,
+                Ok(copied) => done += copied,
+            }
+        }
+        Ok(done)
+    }
+}

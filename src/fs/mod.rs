@@ -1,0 +1,85 @@
+//! The FUSE adapter: node ids, handles, errnos and the kernel's caches. What files do is the volume's business.
+
+mod adapter;
+mod changes;
+mod gate;
+mod handles;
+mod io;
+mod kernel;
+mod names;
+mod node;
+mod session;
+mod table;
+mod xattr;
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
+use fuser::INodeNo;
+use nix::errno::Errno;
+
+use self::handles::Listings;
+use self::kernel::Kernel;
+use self::node::Node;
+pub use self::session::{Connection, Mount, MountRequest, check_device};
+pub use self::table::{MountEntry, unmount};
+use crate::error::Result;
+use crate::volume::{Ino, Inode, LiveTree, Volume};
+
+/// Gives the JSON of `fsctl status`.
+pub type StatusSource = Box<dyn Fn() -> Result<Vec<u8>> + Send + Sync>;
+
+struct Filesystem {
+    volume: Arc<Volume>,
+    kernel: Arc<Kernel>,
+    listings: Listings,
+    /// The user who owns the data file.
+    owner: u32,
+    /// The attributes of the directories that aren't stored.
+    virtual_inode: Inode,
+    direct_writes_drop_pages: AtomicBool,
+    status: StatusSource,
+}
+
+/// What `statfs` reports.
+struct Capacity {
+    used_bytes: u64,
+    free_bytes: u64,
+    used_inodes: u64,
+    free_inodes: u64,
+}
+
+impl Filesystem {
+    fn node(&self, id: INodeNo) -> Node {
+        self.kernel.nodes.node(id)
+    }
+
+    /// The tree and inode of a node that is stored. Nothing can be done to the others.
+    fn file(&self, id: INodeNo) -> Result<(Arc<LiveTree>, Ino)> {
+        match self.node(id) {
+            Node::File(tree, ino) => Ok((self.volume.tree(tree)?, ino)),
+            _ => Err(Errno::EPERM.into()),
+        }
+    }
+
+    fn capacity(&self) -> Result<Capacity> {
+        /// About what an empty file adds to the store.
+        const INODE_BYTES: u64 = 128;
+        let statistics = self.volume.store().statistics()?;
+        let root = self.volume.tree(self.kernel.nodes.root)?;
+        Ok(Capacity {
+            used_bytes: statistics.allocated_bytes.saturating_sub(statistics.reserve_bytes),
+            free_bytes: statistics.writable_bytes,
+            used_inodes: root.view(|workspace| Ok(workspace.files.totals.inodes))?,
+            free_inodes: statistics.writable_bytes / INODE_BYTES,
+        })
+    }
+
+    /// For work that waits on the kernel, which may itself be waiting for a request to be served.
+    fn in_background(&self, work: impl FnOnce() + Send + 'static) {
+        // A reply that is dropped with the work answers EIO.
+        if let Err(error) = std::thread::Builder::new().name("errand".into()).spawn(work) {
+            tracing::error!("cannot start a thread: {error}");
+        }
+    }
+}

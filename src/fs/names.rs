@@ -1,0 +1,208 @@
+//! Lookups and listings, of real directories and of `.molt`.
+
+use fuser::{FileHandle, INodeNo};
+use nix::errno::Errno;
+
+use super::Filesystem;
+use super::node::{Found, Node};
+use crate::error::Result;
+use crate::volume::{FileKind, Ino, Inode, NAME_BYTES_MAX, Ref, RefKind, TreeId};
+
+pub const CONTROL_NAME: &[u8] = b".molt";
+pub const ROOT_LINK_TARGET: &[u8] = b"../..";
+const CONTROL_ENTRIES: [(&[u8], Node); 3] = [
+    (b"snapshots", Node::Refs(RefKind::Snapshot)),
+    (b"forks", Node::Refs(RefKind::Fork)),
+    (b"config", Node::File(TreeId::CONFIG, Ino::ROOT)),
+];
+/// Offsets 1 and 2 follow `.` and `..`; the one after an entry is its position and this.
+const OFFSET_BIAS: u64 = 3;
+
+/// One line of a listing.
+pub struct Listed<'a> {
+    pub name: &'a [u8],
+    pub next_offset: u64,
+    pub found: Found,
+    /// False if only the kind is known: the kernel is to ask again before it uses the rest.
+    pub is_complete: bool,
+}
+
+impl Filesystem {
+    pub fn stat(&self, node: Node) -> Result<Found> {
+        let inode = match node {
+            Node::File(tree, ino) => self.volume.tree(tree)?.view(|workspace| workspace.stat(ino))?,
+            Node::RootLink => Inode { size: ROOT_LINK_TARGET.len() as u64, ..self.placeholder(FileKind::Symlink) },
+            Node::Control | Node::Refs(_) => self.placeholder(FileKind::Directory),
+        };
+        Ok(self.found(node, inode))
+    }
+
+    pub fn found(&self, node: Node, mut inode: Inode) -> Found {
+        // Whoever made the store, its settings are for its present owner alone.
+        if node == Node::File(TreeId::CONFIG, Ino::ROOT) {
+            (inode.uid, inode.permissions) = (self.owner, 0o700);
+        }
+        Found { id: self.kernel.nodes.id(node), inode }
+    }
+
+    fn placeholder(&self, kind: FileKind) -> Inode {
+        Inode { kind, ..self.virtual_inode }
+    }
+
+    fn node_of_ref(&self, row: &Ref) -> Node {
+        if row.id == self.kernel.nodes.root { Node::RootLink } else { Node::File(row.id, Ino::ROOT) }
+    }
+
+    /// The kernel counts each answer as one more reference to the node. None may be cached; an error may not.
+    pub fn lookup(&self, parent: INodeNo, name: &[u8]) -> Result<Option<Found>> {
+        let node = match self.kernel.nodes.node(parent) {
+            _ if name.len() > NAME_BYTES_MAX => return Err(Errno::ENAMETOOLONG.into()),
+            _ if parent == INodeNo::ROOT && name == CONTROL_NAME => Node::Control,
+            Node::File(id, directory) => {
+                let tree = self.volume.tree(id)?;
+                return tree.view(|workspace| {
+                    let Some(entry) = workspace.files.lookup(directory, name)? else { return Ok(None) };
+                    let inode = workspace.stat(entry.ino)?;
+                    tree.remember(entry.ino);
+                    Ok(Some(self.found(Node::File(id, entry.ino), inode)))
+                });
+            }
+            Node::Control => CONTROL_ENTRIES.iter().find(|(known, _)| *known == name).ok_or(Errno::ENOENT)?.1,
+            Node::Refs(kind) => {
+                let row = self.volume.with_catalog(|catalog| catalog.find(name))?;
+                self.node_of_ref(&row.filter(|row| row.kind == kind).ok_or(Errno::ENOENT)?)
+            }
+            Node::RootLink => return Err(Errno::ENOTDIR.into()),
+        };
+        let found =
+            self.stat(node).map_err(|error| if error.is(Errno::ESTALE) { Errno::ENOENT.into() } else { error })?;
+        if let Node::File(id, ino) = node {
+            self.volume.tree(id)?.remember(ino);
+        }
+        Ok(Some(found))
+    }
+
+    /// Hands `add` the entries from `offset` on, until it returns false because it has no room for one.
+    /// `with_inodes` is for a listing whose entries count as lookups.
+    pub fn list(
+        &self,
+        id: INodeNo,
+        handle: FileHandle,
+        offset: u64,
+        with_inodes: bool,
+        mut add: impl FnMut(&Listed<'_>) -> bool,
+    ) -> Result<()> {
+        let node = self.kernel.nodes.node(id);
+        let mut add_bare = |name: &[u8], next_offset, node, kind| {
+            add(&Listed { name, next_offset, found: self.found(node, self.placeholder(kind)), is_complete: false })
+        };
+        let from = offset.saturating_sub(OFFSET_BIAS - 1);
+        if offset < 2 {
+            let parent = self.parent_of(node)?;
+            let dots = [(&b"."[..], 1, node), (b"..", 2, parent)].into_iter().skip(offset as usize);
+            if !dots.into_iter().all(|(name, next, node)| add_bare(name, next, node, FileKind::Directory)) {
+                return Ok(());
+            }
+        }
+        match node {
+            Node::File(tree, directory) => self.list_directory((tree, directory), handle, offset, with_inodes, add),
+            Node::RootLink => Err(Errno::ENOTDIR.into()),
+            Node::Control => {
+                let entries = (0..).zip(CONTROL_ENTRIES).skip(from.min(3) as usize);
+                for (position, (name, node)) in entries {
+                    if !self.add_virtual(name, position, node, with_inodes, &mut add) {
+                        break;
+                    }
+                }
+                Ok(())
+            }
+            Node::Refs(kind) => {
+                let head = self.volume.hold_head()?;
+                for row in head.catalog.refs_from(TreeId(from.min(TreeId::LIMIT.0.into()) as u32)) {
+                    let row = row?;
+                    let node = self.node_of_ref(&row);
+                    if row.kind == kind
+                        && !self.add_virtual(row.name.as_bytes(), row.id.0.into(), node, with_inodes, &mut add)
+                    {
+                        break;
+                    }
+                }
+                Ok(())
+            }
+        }
+    }
+
+    fn add_virtual(
+        &self,
+        name: &[u8],
+        position: u64,
+        node: Node,
+        with_inodes: bool,
+        add: &mut impl FnMut(&Listed<'_>) -> bool,
+    ) -> bool {
+        // The kernel takes the attributes over at once, even if it won't rely on them, so they must be the real ones.
+        let kind = if node == Node::RootLink { FileKind::Symlink } else { FileKind::Directory };
+        let found = with_inodes
+            .then(|| self.stat(node).ok())
+            .flatten()
+            .unwrap_or_else(|| self.found(node, self.placeholder(kind)));
+        let added = add(&Listed { name, next_offset: position + OFFSET_BIAS, found, is_complete: false });
+        if let (true, Node::File(id, ino)) = (added && with_inodes, node) {
+            let _ = self.volume.tree(id).map(|tree| tree.remember(ino));
+        }
+        added
+    }
+
+    fn list_directory(
+        &self,
+        (id, directory): (TreeId, Ino),
+        handle: FileHandle,
+        offset: u64,
+        with_inodes: bool,
+        mut add: impl FnMut(&Listed<'_>) -> bool,
+    ) -> Result<()> {
+        let tree = self.volume.tree(id)?;
+        tree.view(|workspace| {
+            let end = self.listings.end(handle, offset == 0, workspace.files.inode(directory)?.next_position);
+            for (count, entry) in workspace.files.entries(directory, offset.saturating_sub(OFFSET_BIAS - 1)).enumerate()
+            {
+                let entry = match entry {
+                    Ok(entry) if entry.position < end => entry,
+                    Err(error) if count == 0 => return Err(error),
+                    // What has been added is delivered, and the next request starts at the error.
+                    _ => break,
+                };
+                // A file whose inode is damaged is listed all the same, and gives its error when it is used.
+                let inode = with_inodes.then(|| workspace.stat(entry.ino).ok()).flatten();
+                let found =
+                    self.found(Node::File(id, entry.ino), inode.unwrap_or_else(|| self.placeholder(entry.kind)));
+                if !add(&Listed {
+                    name: &entry.name,
+                    next_offset: entry.position + OFFSET_BIAS,
+                    found,
+                    is_complete: inode.is_some(),
+                }) {
+                    break;
+                }
+                if with_inodes {
+                    tree.remember(entry.ino);
+                }
+            }
+            Ok(())
+        })
+    }
+
+    fn parent_of(&self, node: Node) -> Result<Node> {
+        let root = Node::File(self.kernel.nodes.root, Ino::ROOT);
+        Ok(match node {
+            Node::Control => root,
+            _ if node == root => root,
+            Node::Refs(_) | Node::RootLink | Node::File(TreeId::CONFIG, Ino::ROOT) => Node::Control,
+            Node::File(id, Ino::ROOT) => Node::Refs(self.volume.tree(id)?.kind),
+            Node::File(id, ino) => {
+                let parent = self.volume.tree(id)?.view(|workspace| workspace.files.parents(ino).next().transpose())?;
+                Node::File(id, parent.map_or(ino, |(parent, _)| parent))
+            }
+        })
+    }
+}

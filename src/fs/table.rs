@@ -1,0 +1,108 @@
+//! The system's table of mounts. It can be read without touching a mount, so dead ones are found too.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStringExt;
+use std::path::{Path, PathBuf};
+
+use nix::errno::Errno;
+use nix::mount::{MntFlags, umount2};
+
+use crate::error::{Context, Error, Result};
+use crate::text::show;
+
+/// One moltfs mount.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct MountEntry {
+    /// The `st_dev` of its files.
+    pub device: u64,
+    /// The directory of the filesystem that appears here: `/`, unless this is a bind mount.
+    pub root: PathBuf,
+    pub directory: PathBuf,
+    /// The user who mounted it.
+    pub uid: u32,
+}
+
+/// The kernel writes white space and backslashes as three octal digits.
+fn unescape(field: &[u8]) -> PathBuf {
+    let mut pieces = field.split(|byte| *byte == b'\\');
+    let mut bytes = pieces.next().unwrap_or_default().to_vec();
+    for (digits, rest) in pieces.filter_map(|piece| piece.split_at_checked(3)) {
+        bytes.push(digits.iter().fold(0, |byte: u8, digit| byte << 3 | digit & 7));
+        bytes.extend_from_slice(rest);
+    }
+    OsString::from_vec(bytes).into()
+}
+
+impl MountEntry {
+    fn parse(line: &[u8]) -> Option<Self> {
+        let fields: Vec<&[u8]> = line.split(|byte| *byte == b' ').collect();
+        let [_, _, device, root, directory, .., b"-", b"fuse.moltfs", _, options] = fields[..] else { return None };
+        let (major, minor) = str::from_utf8(device).ok()?.split_once(':')?;
+        let uid = str::from_utf8(options).ok()?.split(',').find_map(|option| option.strip_prefix("user_id="))?;
+        Some(Self {
+            device: nix::sys::stat::makedev(major.parse().ok()?, minor.parse().ok()?),
+            root: unescape(root),
+            directory: unescape(directory),
+            uid: uid.parse().ok()?,
+        })
+    }
+
+    fn all() -> Result<Vec<Self>> {
+        let table = std::fs::read("/proc/self/mountinfo").context("read /proc/self/mountinfo")?;
+        Ok(table.split(|byte| *byte == b'\n').filter_map(Self::parse).collect())
+    }
+
+    /// The topmost moltfs mount on just this canonical path.
+    pub fn at(directory: &Path) -> Result<Option<Self>> {
+        Ok(Self::all()?.into_iter().rfind(|mount| mount.directory == directory))
+    }
+
+    /// The innermost moltfs mount that a canonical path is in, and that is of this device if one is given.
+    pub fn around(path: &Path, device: Option<u64>) -> Result<Option<Self>> {
+        let holds =
+            |mount: &Self| path.starts_with(&mount.directory) && device.is_none_or(|device| device == mount.device);
+        Ok(Self::all()?.into_iter().filter(holds).max_by_key(|mount| mount.directory.as_os_str().len()))
+    }
+
+    /// The directories at which the filesystem of this mount appears, bind mounts included.
+    pub fn appearances(&self) -> Result<Vec<PathBuf>> {
+        Ok(Self::all()?.into_iter().filter(|mount| mount.device == self.device).map(|mount| mount.directory).collect())
+    }
+}
+
+/// Unmounts, through fusermount3 for a user who may not by themselves. `detach` works on a mount that is in use.
+pub fn unmount(directory: &Path, detach: bool) -> Result<()> {
+    let busy = || {
+        let hint =
+            format!("close its files and leave its directories; `fuser -vm {}` lists who uses it", show(directory));
+        Error::refused(Errno::EBUSY, format!("{} is busy", show(directory)), hint)
+    };
+    match umount2(directory, if detach { MntFlags::MNT_DETACH } else { MntFlags::empty() }) {
+        Err(Errno::EBUSY) => return Err(busy()),
+        Err(Errno::EPERM) => {}
+        done => return done.context(format_args!("unmount {}", show(directory))),
+    }
+    let mut helper = std::process::Command::new("fusermount3");
+    let output = helper.env("LC_ALL", "C").args([if detach { "-uz" } else { "-u" }, "--"]).arg(directory).output();
+    match output.context("run fusermount3")? {
+        output if output.status.success() => Ok(()),
+        output if output.stderr.trim_ascii().ends_with(b"busy") => Err(busy()),
+        output => {
+            let message = crate::text::escape(output.stderr.trim_ascii());
+            Err(Error::refused(Errno::EPERM, message, "only root and the user who mounted it can unmount it"))
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn paths_with_spaces_and_backslashes_are_decoded() {
+        let line = br"36 25 0:52 / /mnt/a\040b\134c rw shared:1 - fuse.moltfs /s.molt rw,user_id=1000,group_id=5";
+        let entry = MountEntry::parse(line).unwrap();
+        assert_eq!((entry.directory, entry.uid, entry.device), (r"/mnt/a b\c".into(), 1000, 52));
+        assert_eq!(MountEntry::parse(b"36 25 0:52 / /mnt rw - fuse.sshfs host: rw,user_id=0"), None);
+    }
+}

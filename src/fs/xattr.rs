@@ -1,0 +1,130 @@
+//! Extended attributes, among them those that are commands.
+
+use fuser::INodeNo;
+use nix::errno::Errno;
+
+use super::Filesystem;
+use super::node::Node;
+use crate::error::Result;
+use crate::store::Purpose;
+use crate::volume::{ACCESS_ACL, DEFAULT_ACL, RefKind, TreeId, check_ref_name};
+
+const COMMAND_PREFIX: &[u8] = b"user.molt.";
+const STATUS: &[u8] = b"user.molt.status";
+/// The one name with that prefix that is stored like any other.
+const PIN: &[u8] = b"user.molt.pin";
+const NAME_SPACES: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
+
+/// The process behind a request.
+#[derive(Clone, Copy)]
+pub struct Caller {
+    pub uid: u32,
+    pub gid: u32,
+    pub pid: u32,
+}
+
+impl Caller {
+    /// A request names only the main group. The others are in `/proc`, while the caller waits for its answer.
+    fn is_in_group(self, gid: u32) -> bool {
+        let listed = |status: String| {
+            let groups = status.lines().find_map(|line| line.strip_prefix("Groups:"));
+            groups.is_some_and(|groups| groups.split_whitespace().any(|group| group.parse() == Ok(gid)))
+        };
+        self.gid == gid || std::fs::read_to_string(format!("/proc/{}/status", self.pid)).is_ok_and(listed)
+    }
+}
+
+/// What setting this attribute makes, if it is such a command.
+pub fn branch_command(name: &[u8]) -> Option<RefKind> {
+    match name.strip_prefix(COMMAND_PREFIX)? {
+        b"snapshot" => Some(RefKind::Snapshot),
+        b"fork" => Some(RefKind::Fork),
+        _ => None,
+    }
+}
+
+fn check_name_space(name: &[u8]) -> Result<()> {
+    match NAME_SPACES.iter().find_map(|space| name.strip_prefix(*space)) {
+        Some([]) => Err(Errno::EINVAL.into()),
+        None if ![ACCESS_ACL, DEFAULT_ACL].contains(&name) => Err(Errno::EOPNOTSUPP.into()),
+        _ => Ok(()),
+    }
+}
+
+impl Filesystem {
+    fn require_operator(&self, caller: Caller) -> Result<()> {
+        if [0, self.owner, nix::unistd::geteuid().as_raw()].contains(&caller.uid) {
+            Ok(())
+        } else {
+            Err(Errno::EPERM.into())
+        }
+    }
+
+    /// Snapshots or forks the tree that a node is in. It waits for other requests, so it needs a thread of its own.
+    pub fn branch(&self, caller: Caller, id: INodeNo, kind: RefKind, name: &[u8]) -> Result<()> {
+        self.require_operator(caller)?;
+        let tree = match self.kernel.nodes.node(id) {
+            Node::File(tree, _) if tree != TreeId::CONFIG => tree,
+            _ => return Err(Errno::EINVAL.into()),
+        };
+        let name = (!name.is_empty()).then(|| check_ref_name(name)).transpose()?;
+        self.volume.branch_from(kind, name, |catalog| Ok(catalog.get(tree)?.ok_or(Errno::ESTALE)?)).map(drop)
+    }
+
+    pub fn set_xattr(&self, caller: Caller, id: INodeNo, name: &[u8], value: &[u8], flags: i32) -> Result<()> {
+        check_name_space(name)?;
+        // A misspelt command must not pass for one that worked.
+        if name.starts_with(COMMAND_PREFIX) && name != PIN {
+            return Err(Errno::EINVAL.into());
+        }
+        let exists = match flags {
+            0 => None,
+            libc::XATTR_CREATE => Some(false),
+            libc::XATTR_REPLACE => Some(true),
+            _ => return Err(Errno::EINVAL.into()),
+        };
+        let (tree, ino) = self.file(id)?;
+        // An ACL is a change of mode, and like chmod it can't leave set-group-id for a group that isn't the caller's.
+        let inode = tree.view(|workspace| workspace.files.inode(ino))?;
+        let drop_set_gid =
+            name == ACCESS_ACL && inode.permissions & 0o2000 != 0 && caller.uid != 0 && !caller.is_in_group(inode.gid);
+        tree.change(Purpose::Grow, 2 * value.len() as u64, |workspace| {
+            workspace.files.atomically(|files| {
+                if drop_set_gid {
+                    files.update_inode(ino, |inode| inode.permissions &= !0o2000)?;
+                }
+                files.set_xattr(ino, name, value, exists)
+            })
+        })
+    }
+
+    /// `room` is the size of the caller's buffer, or zero if it only asks how large one must be.
+    pub fn xattr(&self, caller: Caller, id: INodeNo, name: &[u8], room: usize) -> Result<Vec<u8>> {
+        if name == STATUS {
+            self.require_operator(caller)?;
+            // The status may have grown by the time that the caller comes back for it.
+            return (self.status)().map(|status| if room == 0 { vec![0; status.len() + 1024] } else { status });
+        }
+        check_name_space(name)?;
+        let Node::File(tree, ino) = self.kernel.nodes.node(id) else { return Err(Errno::ENODATA.into()) };
+        // An ACL there could let others at the settings.
+        if (tree, ino, name) == (TreeId::CONFIG, crate::volume::Ino::ROOT, ACCESS_ACL) {
+            return Err(Errno::ENODATA.into());
+        }
+        Ok(self.volume.tree(tree)?.view(|workspace| workspace.files.xattr(ino, name))?.ok_or(Errno::ENODATA)?)
+    }
+
+    /// The names, each ended by a zero byte.
+    pub fn list_xattrs(&self, caller: Caller, id: INodeNo) -> Result<Vec<u8>> {
+        let Node::File(tree, ino) = self.kernel.nodes.node(id) else { return Ok(Vec::new()) };
+        let names = self.volume.tree(tree)?.view(|workspace| workspace.files.xattr_names(ino))?;
+        let visible = names.into_iter().filter(|name| caller.uid == 0 || !name.starts_with(b"trusted."));
+        Ok(visible.flat_map(|name| name.into_iter().chain([0])).collect())
+    }
+
+    pub fn remove_xattr(&self, id: INodeNo, name: &[u8]) -> Result<()> {
+        check_name_space(name)?;
+        let (tree, ino) = self.file(id)?;
+        tree.change(Purpose::Shrink, 0, |workspace| workspace.files.remove_xattr(ino, name))
+    }
+}

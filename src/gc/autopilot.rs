@@ -1,0 +1,141 @@
+//! Collects and compacts unasked, soon after commits. With no commits and no garbage it sleeps.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::compact::shrinkable_percent;
+use super::{CollectOptions, Collector, CompactionGoal, Mode};
+use crate::error::{Error, Result};
+use crate::progress::Progress;
+use crate::signal::Signal;
+use crate::volume::Timestamp;
+
+/// The least time between two runs, unless the store grows fast.
+const REST: Duration = Duration::from_secs(2);
+/// How often a resting autopilot looks whether it does.
+const GLANCE: Duration = Duration::from_millis(100);
+/// The wait before a run that no commit has called for.
+const RETRY: Duration = Duration::from_secs(5);
+const RETRY_AFTER_ERROR: Duration = Duration::from_secs(300);
+/// With this much of the file to gain, compaction no longer gives way to writers.
+const URGENT_PERCENT: u64 = 33;
+
+pub struct Autopilot {
+    collector: Arc<Collector>,
+    wake: Arc<Signal>,
+    progress: Progress,
+    last_error: Mutex<Option<String>>,
+}
+
+impl Autopilot {
+    pub fn new(collector: Arc<Collector>) -> Arc<Self> {
+        let (volume, wake) = (&collector.volume, Arc::new(Signal::default()));
+        let waker = wake.clone();
+        volume.on_commit(move |_| waker.raise());
+        // Commits beyond the last, or an index that had to be rebuilt, may mean garbage from an earlier mount.
+        if volume.store().head().1 < volume.head().1.sequence || collector.counts.lock().is_none() {
+            wake.raise();
+        }
+        let autopilot = Arc::new(Self { collector, wake, progress: Progress::default(), last_error: Mutex::default() });
+        let weak = Arc::downgrade(&autopilot);
+        autopilot.collector.volume.on_full(move || drop(weak.upgrade().map(|autopilot| autopilot.reclaim())));
+        autopilot
+    }
+
+    /// Why the last run failed, if it did.
+    pub fn last_error(&self) -> Option<String> {
+        self.last_error.lock().clone()
+    }
+
+    /// Has it look again, as after a change of policy.
+    pub fn wake(&self) {
+        self.wake.raise();
+    }
+
+    pub fn stop(&self) {
+        self.wake.stop();
+        self.progress.cancel();
+    }
+
+    /// Runs until [`Autopilot::stop`].
+    pub fn run(&self) {
+        let mut again_in = None;
+        while self.wake.wait(again_in) && self.collector.volume.store().check_writable().is_ok() {
+            let started = Instant::now();
+            let outcome = self.run_once();
+            let rest =
+                if outcome.is_ok() { REST.max(started.elapsed() * 4) } else { RETRY.max(started.elapsed() * 20) };
+            *self.last_error.lock() = outcome.as_ref().err().map(Error::to_string);
+            again_in = match outcome {
+                Ok(again_in) => again_in,
+                Err(Error::Cancelled) => return,
+                Err(error) => {
+                    tracing::error!("automatic collection failed: {error}");
+                    Some(RETRY_AFTER_ERROR)
+                }
+            };
+            self.rest(rest);
+        }
+    }
+
+    /// Returns when another run is due even without a commit.
+    fn run_once(&self) -> Result<Option<Duration>> {
+        let (volume, policy) = (&self.collector.volume, self.collector.policy());
+        let mut again_in = self.collect()?.then_some(RETRY);
+        let shrinkable = || volume.store().statistics().map_or(0, |statistics| shrinkable_percent(&statistics));
+        let threshold = u64::from(policy.compact_percent);
+        if shrinkable() >= threshold.max(1) {
+            let is_urgent = shrinkable() >= URGENT_PERCENT.max(threshold);
+            let give_way = || volume.has_changes() && !is_urgent;
+            let goal = CompactionGoal {
+                fill_percent: 100 - (threshold / 2).clamp(8, 50),
+                max_move_bytes: u64::MAX,
+                min_age: policy.min_age,
+                give_way: &give_way,
+            };
+            self.collector.compact(goal, &self.progress)?;
+        }
+        // The oldest commit leaves the undo window when the one after it is old enough.
+        if let [.., (_, successor), _] = self.collector.undo_window(volume.head(), policy.min_age)?[..] {
+            let due_in = policy.min_age.saturating_sub(Timestamp::now().since(successor.time));
+            again_in = Some(again_in.map_or(due_in, |sooner| sooner.min(due_in)));
+        }
+        Ok(again_in)
+    }
+
+    /// Returns whether pins kept anything.
+    fn collect(&self) -> Result<bool> {
+        let options = CollectOptions {
+            mode: Mode::Refcount,
+            min_age: self.collector.policy().min_age,
+            ..CollectOptions::default()
+        };
+        Ok(self.collector.collect(&options, &self.progress)?.had_pins)
+    }
+
+    /// Overwrites make garbage faster than commits come. So the rest ends early once the store has grown by a fifth.
+    fn rest(&self, duration: Duration) {
+        const GROWTH_BYTES_MIN: u64 = 32 << 20;
+        let (volume, until) = (&self.collector.volume, Instant::now() + duration);
+        let live_bytes = || volume.store().live_bytes();
+        let limit_bytes = live_bytes() + (live_bytes() / 5).max(GROWTH_BYTES_MIN);
+        let head = volume.head().1.sequence;
+        let is_due = || Instant::now() >= until && (!volume.has_changes() || volume.head().1.sequence != head);
+        while !is_due() && self.wake.pause(GLANCE) {
+            if live_bytes() > limit_bytes {
+                return self.wake.raise();
+            }
+        }
+    }
+
+    /// On the thread of a writer who has found the disk full.
+    fn reclaim(&self) -> Result<()> {
+        self.collect()?;
+        if self.collector.volume.store().statistics()?.writable_bytes < self.collector.volume.store().segment_bytes() {
+            self.collector.compact_segments(CompactionGoal::THOROUGH, &mut Default::default(), &self.progress)?;
+        }
+        Ok(())
+    }
+}

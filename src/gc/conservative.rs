@@ -1,0 +1,48 @@
+//! A second opinion that doesn't depend on the format of nodes: whatever looks like a stored entry's name is one.
+
+use fixedbitset::FixedBitSet;
+
+use super::{Marks, Visitor, walk};
+use crate::error::Result;
+use crate::progress::Progress;
+use crate::store::{Hash, Kind, Record, Slot, Store};
+
+struct Conservative {
+    marks: Marks,
+    /// A bit for the start of each stored name, which spares the index nearly all of the questions.
+    known: FixedBitSet,
+}
+
+fn bit_of(hash: &Hash, bits: usize) -> usize {
+    hash.prefix().swap_bytes() as usize & (bits - 1)
+}
+
+impl Visitor for Conservative {
+    fn visit(&mut self, slot: Slot, record: &Record) -> bool {
+        self.marks.visit(slot, record)
+    }
+
+    fn references(&mut self, store: &Store, record: &Record) -> Result<Vec<Hash>> {
+        // A commit mentions its parent without keeping it, so scanning commits would keep all of history.
+        if record.place.kind == Kind::Commit {
+            return store.references(&record.hash);
+        }
+        let content = store.get(&record.hash)?;
+        let candidates = content.array_windows().map(|window| Hash(*window));
+        Ok(candidates
+            .filter(|hash| self.known.contains(bit_of(hash, self.known.len())) && store.find(hash).is_some())
+            .collect())
+    }
+}
+
+/// All that `roots` may lead to, and the memory that finding out took.
+pub fn mark_conservatively(store: &Store, roots: &[Hash], progress: &Progress) -> Result<(Marks, u64)> {
+    let mut known = FixedBitSet::with_capacity((store.entries() as usize * 8).next_power_of_two().max(1 << 16));
+    for record in (0..store.slots()).filter_map(|slot| store.record(Slot::at(slot))) {
+        known.insert(bit_of(&record.hash, known.len()));
+    }
+    let mut visitor = Conservative { marks: Marks::default(), known };
+    walk(store, roots, &mut visitor, progress)?;
+    let memory_bytes = (visitor.marks.slots.len() + visitor.known.len()) as u64 / 8;
+    Ok((visitor.marks, memory_bytes))
+}

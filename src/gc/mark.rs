@@ -1,0 +1,93 @@
+//! Chooses and runs the mark that a collection's options call for.
+
+use fixedbitset::FixedBitSet;
+
+use super::bloom::BloomMarks;
+use super::counts::Counts;
+use super::{CollectOptions, Collection, Marks, Mode, mark_conservatively, walk};
+use crate::error::{Error, Result};
+use crate::progress::Progress;
+use crate::store::{Hash, Maintenance, Store, Swept};
+use crate::volume::Timestamp;
+
+/// What the sweep is to keep.
+pub enum Marked<'a> {
+    Counted(&'a Counts),
+    Exact(Marks),
+    Approximate(BloomMarks),
+}
+
+impl Marked<'_> {
+    pub fn sweep(&self, maintenance: &Maintenance<'_>, dry_run: bool, progress: &Progress) -> Result<Swept> {
+        match self {
+            Self::Counted(counts) => maintenance.sweep(&counts.live, &|_, _| false, dry_run, progress),
+            Self::Exact(marks) => maintenance.sweep(&marks.slots, &|_, _| false, dry_run, progress),
+            Self::Approximate(marks) => maintenance.sweep(
+                &FixedBitSet::new(),
+                &|slot, record| marks.may_contain(slot, record),
+                dry_run,
+                progress,
+            ),
+        }
+    }
+}
+
+pub fn mark<'a>(
+    store: &Store,
+    roots: &[Hash],
+    options: &CollectOptions,
+    counts: &'a mut Option<Counts>,
+    report: &mut Collection,
+    progress: &Progress,
+) -> Result<Marked<'a>> {
+    let (slots, memory_bytes) = (store.slots() as u64, options.max_memory_bytes.unwrap_or(u64::MAX));
+    let can_count = memory_bytes >= slots + slots / 4;
+    if options.mode != Mode::Conservative && can_count {
+        let fresh = count(store, roots, options.mode, counts.take(), report, progress)?;
+        report.mark_memory_bytes = fresh.memory_bytes();
+        return Ok(Marked::Counted(counts.insert(fresh)));
+    }
+    // A sweep by other marks frees entries that the counts still count.
+    if !options.dry_run {
+        *counts = None;
+    }
+    if options.mode == Mode::Conservative {
+        let marks;
+        (marks, report.mark_memory_bytes) = mark_conservatively(store, roots, progress)?;
+        return Ok(Marked::Exact(marks));
+    }
+    if memory_bytes >= slots / 8 {
+        report.mark_memory_bytes = slots / 8;
+        return Marks::of(store, roots, progress).map(Marked::Exact);
+    }
+    let mut marks = BloomMarks::new(memory_bytes, Timestamp::now().nanoseconds.into());
+    walk(store, roots, &mut marks, progress)?;
+    (report.approximate, report.mark_memory_bytes) = (true, marks.memory_bytes());
+    Ok(Marked::Approximate(marks))
+}
+
+fn count(
+    store: &Store,
+    roots: &[Hash],
+    mode: Mode,
+    old: Option<Counts>,
+    report: &mut Collection,
+    progress: &Progress,
+) -> Result<Counts> {
+    let moved = match old.map(|old| old.move_to(store, roots, progress)) {
+        Some(Err(Error::Cancelled)) => return Err(Error::Cancelled),
+        // The fault may lie in what has just died, which a mark from scratch never looks at.
+        moved => moved.and_then(Result::ok),
+    };
+    let to_audit = match moved {
+        Some(moved) if mode == Mode::Refcount => return Ok(moved),
+        moved => moved.map(|moved| moved.pack()).transpose()?,
+    };
+    progress.begin("marking", store.entries());
+    let fresh = Counts::default().move_to(store, roots, progress)?;
+    report.corrected_counts = to_audit.map_or(Ok(0), |packed| fresh.differences_from(&packed))?;
+    if report.corrected_counts > 0 {
+        tracing::warn!("{} reference counts were wrong, and have been corrected", report.corrected_counts);
+    }
+    Ok(fresh)
+}
