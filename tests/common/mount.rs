@@ -85,6 +85,13 @@ impl Mount {
         fs::metadata(&self.store).unwrap().blocks() * 512
     }
 
+    /// [`allocated_bytes`](Self::allocated_bytes) without the space that the store holds in reserve.
+    #[track_caller]
+    pub fn used_bytes(&self) -> u64 {
+        let reserve_bytes = self.number(&["status"], "reserve_bytes");
+        self.allocated_bytes().saturating_sub(reserve_bytes)
+    }
+
     /// Mounts with the same arguments as last time.
     #[track_caller]
     pub fn mount(&self) {

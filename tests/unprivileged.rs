@@ -1,0 +1,98 @@
+//! A user who isn't root mounts through fusermount3.
+
+#![allow(clippy::unwrap_used, reason = "a panic is how a test fails")]
+
+mod common;
+
+use std::os::unix::fs::{MetadataExt, chown};
+use std::{fs, thread};
+
+use common::*;
+use nix::mount::{MntFlags, MsFlags, mount, umount2};
+use nix::sched::{CloneFlags, unshare};
+
+/// A home directory for [`User::NOBODY`], on a machine whose /dev/fuse has a chosen mode.
+struct Home {
+    sandbox: Sandbox,
+}
+
+impl Home {
+    /// Runs `test` on a thread with a mount name space of its own, so the real /dev/fuse stays as it is.
+    fn with_device_mode(mode: &str, test: impl FnOnce(&Home) + Send) {
+        require_root("to make a mount name space");
+        let isolated = || {
+            unshare(CloneFlags::CLONE_NEWNS).unwrap();
+            mount(None::<&str>, "/", None::<&str>, MsFlags::MS_REC | MsFlags::MS_PRIVATE, None::<&str>).unwrap();
+            // Our copies of other tests' mounts would keep their daemons from ending.
+            for (dir, kind) in mount_table().into_iter().rev() {
+                if kind == "fuse.moltfs" && !MOLTFS.starts_with(&*dir.to_string_lossy()) {
+                    let _ = umount2(&dir, MntFlags::MNT_DETACH);
+                }
+            }
+            let sandbox = Sandbox::new();
+            sandbox.tmpfs("dev", MIB);
+            // The programs are copied because the build directory may be closed to other users.
+            sandbox.sh(&format!(
+                "mknod -m {mode} dev/fuse c 10 229; mount --bind dev/fuse /dev/fuse
+                mkdir bin; install '{MOLTFS}' '{FSCTL}' bin"
+            ));
+            chown(sandbox.dir("home"), Some(User::NOBODY.uid), Some(User::NOBODY.gid)).unwrap();
+            test(&Home { sandbox });
+        };
+        thread::scope(|scope| scope.spawn(isolated).join()).unwrap();
+    }
+
+    fn run(&self, script: &str) -> Output {
+        let (home, path) = (self.sandbox.path("home"), format!("{}:/usr/bin:/bin", self.sandbox.path("bin").display()));
+        let mut command = self.sandbox.script(script);
+        command.current_dir(&home).env("HOME", &home).env("PATH", path).env_remove("XDG_RUNTIME_DIR");
+        self.sandbox.run(User::NOBODY.owns(&mut command))
+    }
+}
+
+#[test]
+fn user_mounts_snapshots_collects_and_unmounts() {
+    Home::with_device_mode("666", |home| {
+        let content = random_bytes(1, 4 * MIB);
+        fs::write(home.sandbox.path("home/original"), &content).unwrap();
+        home.run(
+            "moltfs mount data.molt mnt -o gc=manual
+            cp original mnt/file; setfattr -n user.molt.snapshot -v first mnt; fsctl -C mnt snapshot create second
+            rm mnt/file; echo kept >mnt/note; fsctl -C mnt gc
+            moltfs unmount mnt; moltfs mount data.molt mnt -o gc=manual
+            cmp original mnt/.molt/snapshots/first/file; fsctl -C mnt snapshot delete first second",
+        )
+        .succeeds();
+        let report = home.run("fsctl -C mnt gc --json").json();
+        assert!(report["reclaimed_bytes"].as_u64().unwrap() > 3 * MIB, "{report}");
+        assert_eq!(home.run("stat -c %U mnt mnt/note; cat mnt/note").succeeds(), "nobody\nnobody\nkept\n");
+
+        home.run("moltfs unmount mnt; fsctl -C data.molt check --read-data").succeeds();
+        assert!(!is_mounted(home.sandbox.path("home/mnt")));
+        let store = fs::metadata(home.sandbox.path("home/data.molt")).unwrap();
+        assert_eq!((store.uid(), store.mode() & 0o777), (User::NOBODY.uid, 0o600));
+    });
+}
+
+#[test]
+fn user_mounts_again_after_a_kill_and_after_fusermount() {
+    Home::with_device_mode("666", |home| {
+        let script = "moltfs mount data.molt mnt -f & daemon=$!
+            until [ -d mnt/.molt ]; do kill -0 $daemon; sleep 0.02; done
+            echo synced >mnt/one; sync mnt/one; kill -9 $daemon; wait $daemon || true
+            moltfs mount data.molt mnt; echo unmounted >mnt/two; fusermount3 -u mnt
+            moltfs mount data.molt mnt; cat mnt/one mnt/two >seen; moltfs unmount mnt";
+        home.run(script).succeeds();
+        assert_content(home.sandbox.path("home/seen"), "synced\nunmounted\n");
+    });
+}
+
+#[test]
+fn closed_device_is_named_in_the_error() {
+    Home::with_device_mode("600", |home| {
+        let output = home.run("moltfs mount data.molt mnt");
+        output.fails(1, "/dev/fuse");
+        output.fails(1, "hint:");
+        assert!(!is_mounted(home.sandbox.path("home/mnt")));
+    });
+}
