@@ -78,21 +78,21 @@ def _digests(store: Store) -> list[bytes]:
     return digests
 
 
-def _data_bytes_of_new_tree_alone(store: Store, inputs: Inputs) -> int:
+def _content_bytes_of_new_tree_alone(store: Store, inputs: Inputs) -> int:
     """From a store that never held 6.1, so that the collector is not checked against its own count."""
     reference = Store(store.programs, store.folder / "reference")
     reference.mount()
     inputs.new.unpack(reference.root)
     reference.reclaim()
-    data_bytes = reference.data_bytes()
+    content_bytes = reference.content_bytes()
     reference.unmount()
-    return data_bytes
+    return content_bytes
 
 
 def _collect(store: Store, inputs: Inputs) -> list[Figure]:
     # Older garbage goes first, so that what falls next is the 6.1 tree's alone.
     store.reclaim()
-    before_bytes = store.data_bytes()
+    before_bytes = store.content_bytes()
     store.fsctl("snapshot", "delete", SNAPSHOT)
     store.fsctl("fork", "delete", FORK)
     store.sync()
@@ -105,7 +105,7 @@ def _collect(store: Store, inputs: Inputs) -> list[Figure]:
         freed = store.fsctl("gc")
     if any(predicted[key] != freed[key] for key in ("garbage_entries", "reclaimed_bytes")):
         raise Failure(f"the dry run predicted {predicted}\nbut the collection gave {freed}")
-    fall_mib = (before_bytes - store.data_bytes()) / MIB
+    fall_mib = (before_bytes - store.content_bytes()) / MIB
 
     # A new mount, or the kernel's cache would answer for data that the collector might have destroyed.
     store.unmount()
@@ -113,11 +113,11 @@ def _collect(store: Store, inputs: Inputs) -> list[Figure]:
     inputs.new.verify(store.root)
     store.fsctl("check", "--read-data")
     store.unmount()
-    share = {"6.1's own share": (before_bytes - _data_bytes_of_new_tree_alone(store, inputs)) / MIB}
+    share = {"6.1's own share": (before_bytes - _content_bytes_of_new_tree_alone(store, inputs)) / MIB}
     return [
         Figure("4. collect; main still matches", timing.seconds, "s"),
         Figure("4. freed, just as the dry run predicted", freed["reclaimed_bytes"] / MIB, "MiB"),
-        Figure("4. `du` of the data file falls by", fall_mib, "MiB", at_least(0.95, "6.1's own share"), share),
+        Figure("4. `du`, less the reserve, falls by", fall_mib, "MiB", at_least(0.95, "6.1's own share"), share),
     ]
 
 

@@ -184,7 +184,7 @@ def scattered(trial: Trial) -> list[Figure]:
         store.reclaim()
     status = store.fsctl("status")
     live_mib = status["live_bytes"] / MIB
-    on_disk_mib = (store.data_bytes() - status["reserve_bytes"]) / MIB
+    on_disk_mib = store.content_bytes() / MIB
     length_mib = (store.data_file.stat().st_size - status["reserve_bytes"]) / MIB
     allowed = {"allowed": 1.1 * live_mib + 2 * status["segment_bytes"] / MIB}
     return [
@@ -223,11 +223,11 @@ def drop_tree(trial: Trial) -> list[Figure]:
     run("rm", "-rf", store.root / old.top)
     new.unpack(store.root)
     store.reclaim()
-    before_bytes = store.data_bytes()
+    before_bytes = store.content_bytes()
     with stopwatch(store.daemon) as timing:
         store.fsctl("snapshot", "delete", "old")
         store.fsctl("gc")
-    freed_mib = (before_bytes - store.data_bytes()) / MIB
+    freed_mib = (before_bytes - store.content_bytes()) / MIB
     trial.discard(store)
     beside = {}
     for name in trial.peers_among("restic", "borg"):

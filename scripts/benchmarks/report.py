@@ -46,7 +46,8 @@ class Figure:
     def ratio(self) -> float | None:
         if self.baseline is None:
             return None
-        return self.value / self.beside[self.baseline] if self.beside[self.baseline] else math.inf
+        # Without a positive baseline a ratio means nothing, and NaN meets no target.
+        return self.value / self.beside[self.baseline] if self.beside[self.baseline] > 0 else math.nan
 
     @property
     def met(self) -> bool | None:

@@ -121,11 +121,11 @@ def many_forks(trial: Trial) -> list[Figure]:
     """The space that 1,000 untouched forks take."""
     store = trial.linux_store()
     store.reclaim()
-    before_bytes = store.data_bytes() - store.status("reserve_bytes")
+    before_bytes = store.content_bytes()
     for number in range(trial.scaled(1000, least=10)):
         os.setxattr(store.root, "user.molt.fork", f"fork-{number}".encode())
     store.reclaim()
-    added_mib = (store.data_bytes() - store.status("reserve_bytes") - before_bytes) / MIB
+    added_mib = (store.content_bytes() - before_bytes) / MIB
     return [Figure("1,000 untouched forks add, on disk", added_mib, "MiB", at_most(2))]
 
 

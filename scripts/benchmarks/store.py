@@ -69,6 +69,10 @@ class Store(Filesystem):
         """What `du` says of the data file."""
         return host.allocated_bytes(self.data_file)
 
+    def content_bytes(self) -> int:
+        """The same without the full-disk reserve, which moves by a few MiB from one moment to the next."""
+        return self.data_bytes() - self.status("reserve_bytes")
+
     def used_bytes(self) -> int:
         """The data file, with its full-disk reserve, and the index."""
         return self.data_bytes() + (host.allocated_bytes(self.index_file) if self.index_file.exists() else 0)
