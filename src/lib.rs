@@ -21,6 +21,8 @@ pub mod policy;
 pub mod progress;
 pub mod remote;
 pub mod repair;
+#[cfg(test)]
+mod replay;
 pub mod sabotage;
 pub mod signal;
 #[cfg(test)]

@@ -10,8 +10,12 @@ pub enum Safeguard {
     RetireSync,
     /// The sync between deletion records and the punching or reuse of their space.
     EraseSync,
-    /// The sync that makes recovery's clean-up durable before new entries are written.
+    /// The sync that makes the commit which recovery has chosen durable before it is sealed.
     RecoverySync,
+    /// The sync that makes recovery's clean-up durable before new entries are written.
+    DiscardSync,
+    /// The syncs that make a closed store's seals durable.
+    CloseSync,
     /// Checking the entries that an unsealed anchor depends on.
     VerifyUnsealed,
     /// Reading an entry back before deduplicating against it.

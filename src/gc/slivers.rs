@@ -1,6 +1,6 @@
 //! Frees chunks of which overwrites and truncations have left only slivers in use, by storing the slivers alone.
 
-use hashbrown::HashMap;
+use std::collections::BTreeMap;
 
 use super::{CollectOptions, Collector, CompactionGoal, Marks, Mode};
 use crate::error::{Error, Result};
@@ -52,11 +52,11 @@ impl Collector {
         Ok(rewritten_bytes)
     }
 
-    fn find_slivers(&self, progress: &Progress) -> Result<HashMap<Hash, Uses>> {
+    fn find_slivers(&self, progress: &Progress) -> Result<BTreeMap<Hash, Uses>> {
         let head: HeldCommit = self.volume.hold_head()?;
         let refs = head.catalog.refs()?;
         progress.begin("looking for slivers", 0);
-        let (mut chunks, mut count) = (HashMap::<Hash, Uses>::new(), 0);
+        let (mut chunks, mut count) = (BTreeMap::<Hash, Uses>::new(), 0);
         self.each_own_extent(&refs, progress, |tree, ino, extent, hash, chunk_bytes| {
             if extent.bytes() * SLIVER_SHARE <= chunk_bytes && count < SLIVERS_MAX {
                 chunks

@@ -16,6 +16,10 @@ pub struct Committer {
 }
 
 pub fn random() -> Result<u64> {
+    #[cfg(test)]
+    if let Some(number) = crate::replay::random() {
+        return Ok(number);
+    }
     getrandom::u64().map_err(|error| std::io::Error::other(error.to_string())).context("get random bytes")
 }
 
@@ -129,10 +133,10 @@ impl Store {
         self.log.lock().closed = true;
         let next = Anchor { closed: true, ..committer.anchor };
         self.advance(&mut committer, next)?;
-        self.sync(Safeguard::CommitSync)?;
+        self.sync(Safeguard::CloseSync)?;
         // The second anchor fills the other pair of blocks, and depends on nothing.
         self.advance(&mut committer, next)?;
-        self.sync(Safeguard::CommitSync)?;
+        self.sync(Safeguard::CloseSync)?;
         let stamp = Stamp::of(&committer.anchor);
         committer.journal.append(stamp, &Default::default(), memo, true);
         let _ = self.read_only.set("it has been closed".into());

@@ -133,7 +133,7 @@ impl Store {
             self.sync(Safeguard::RecoverySync)?;
             last.write(&*self.data, &self.layout, Stage::Seal)?;
             self.discard_unvouched(&last)?;
-            self.sync(Safeguard::RecoverySync)?;
+            self.sync(Safeguard::DiscardSync)?;
         }
         self.advance(&mut committer, Anchor { epoch: random()?, closed: false, ..last })?;
         self.erase(unerased, &[])?;

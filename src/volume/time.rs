@@ -14,6 +14,10 @@ pub struct Timestamp {
 
 impl Timestamp {
     pub fn now() -> Self {
+        #[cfg(test)]
+        if let Some(now) = crate::replay::now() {
+            return now.into();
+        }
         SystemTime::now().into()
     }
 
