@@ -146,8 +146,8 @@ impl fuser::Filesystem for Adapter {
         let (permissions, accessed, modified) = (mode.map(|mode| mode as u16), atime.map(time), mtime.map(time));
         // A request that sets nothing is how the kernel asks for the set-id bits to go.
         let is_empty = mode.or(uid).or(gid).is_none() && size.is_none() && accessed.or(modified).is_none();
-        let change = Attributes { permissions, uid, gid, size, accessed, modified, drop_set_ids: kill_suid_gid || is_empty };
-        answer!(reply, self.filesystem.set_attributes(id, &change), found => reply.attr(&FOREVER, &found.attr()));
+        let change = Attributes { permissions, uid, gid, size, accessed, modified, drop_set_ids: kill_suid_gid || is_empty, by_stranger: false };
+        answer!(reply, self.filesystem.set_attributes(caller(request), id, change), found => reply.attr(&FOREVER, &found.attr()));
     }
 
     fn readlink(&self, request: &Request, id: INodeNo, reply: ReplyData) {
@@ -257,7 +257,7 @@ impl fuser::Filesystem for Adapter {
     ) {
         let _turn = self.gate.enter(request.pid());
         let is_writeback = how.contains(WriteFlags::FUSE_WRITE_CACHE);
-        let write = Write { offset, data, flags: flags.0, is_writeback, drop_set_ids: how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) };
+        let write = Write { offset, data, flags: flags.0, is_writeback, drop_set_ids: how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID).then(|| caller(request)) };
         answer!(reply, self.filesystem.write(id, handle.into(), &write), () => reply.written(data.len() as u32));
     }
 

@@ -8,6 +8,7 @@ use nix::errno::Errno;
 use super::Filesystem;
 use super::names::CONTROL_NAME;
 use super::node::{Found, Node};
+use super::xattr::Caller;
 use crate::error::Result;
 use crate::store::Purpose;
 use crate::volume::{Attributes, Blueprint, FileKind, Ino, LiveTree, RenameMode};
@@ -75,8 +76,11 @@ impl Filesystem {
         )
     }
 
-    pub fn set_attributes(&self, id: INodeNo, change: &Attributes) -> Result<Found> {
+    pub fn set_attributes(&self, caller: Caller, id: INodeNo, mut change: Attributes) -> Result<Found> {
         let (tree, ino) = self.file(id)?;
-        Ok(self.found(Node::File(tree.id, ino), tree.set_attributes(ino, change)?))
+        if change.drop_set_ids {
+            change.by_stranger = caller.loses_set_gid(&tree.view(|workspace| workspace.files.inode(ino))?);
+        }
+        Ok(self.found(Node::File(tree.id, ino), tree.set_attributes(ino, &change)?))
     }
 }

@@ -7,9 +7,10 @@ use nix::errno::Errno;
 
 use super::Filesystem;
 use super::handles::Handle;
+use super::xattr::Caller;
 use crate::error::Result;
 use crate::store::Purpose;
-use crate::volume::{Ino, Inode, LiveTree, Workspace};
+use crate::volume::{Ino, LiveTree, Workspace};
 
 /// One write request.
 pub struct Write<'a> {
@@ -19,14 +20,16 @@ pub struct Write<'a> {
     pub flags: i32,
     /// It comes from the page cache, on behalf of a mapping.
     pub is_writeback: bool,
-    pub drop_set_ids: bool,
+    /// The writer, if it is one that may not keep them.
+    pub drop_set_ids: Option<Caller>,
 }
 
 /// Returns whether there were any.
-fn drop_set_ids(workspace: &mut Workspace, ino: Ino) -> Result<bool> {
-    let had_any = workspace.files.inode(ino)?.permissions & 0o6000 != 0;
+fn drop_set_ids(workspace: &mut Workspace, ino: Ino, caller: Caller) -> Result<bool> {
+    let inode = workspace.files.inode(ino)?;
+    let had_any = inode.permissions & 0o6000 != 0;
     if had_any {
-        workspace.files.update_inode(ino, Inode::drop_set_ids)?;
+        workspace.files.update_inode(ino, |changed| changed.drop_set_ids(caller.loses_set_gid(&inode)))?;
     }
     Ok(had_any)
 }
@@ -68,7 +71,8 @@ impl Filesystem {
         let (offset, dropped_set_ids) = tree.change(Purpose::Grow, write.data.len() as u64, |workspace| {
             handle.check(workspace, ino)?;
             let offset = if finds_own_end { workspace.files.inode(ino)?.size } else { write.offset };
-            let dropped_set_ids = write.drop_set_ids && drop_set_ids(workspace, ino)?;
+            let dropped_set_ids =
+                write.drop_set_ids.map_or(Ok(false), |caller| drop_set_ids(workspace, ino, caller))?;
             workspace.write(ino, offset, write.data).map(|()| (offset, dropped_set_ids))
         })?;
         if dropped_set_ids {

@@ -162,12 +162,13 @@ impl Filesystem {
         mut add: impl FnMut(&Listed<'_>) -> bool,
     ) -> Result<()> {
         let tree = self.volume.tree(id)?;
-        tree.view(|workspace| {
+        let ends_early = tree.view(|workspace| {
             let end = self.listings.end(handle, offset == 0, workspace.files.inode(directory)?.next_position);
             for (count, entry) in workspace.files.entries(directory, offset.saturating_sub(OFFSET_BIAS - 1)).enumerate()
             {
                 let entry = match entry {
                     Ok(entry) if entry.position < end => entry,
+                    Ok(_) if count == 0 => return Ok(true),
                     Err(error) if count == 0 => return Err(error),
                     // What has been added is delivered, and the next request starts at the error.
                     _ => break,
@@ -188,8 +189,13 @@ impl Filesystem {
                     tree.remember(entry.ino);
                 }
             }
-            Ok(())
-        })
+            Ok(false)
+        })?;
+        if ends_early {
+            // The kernel takes an empty answer for the end of the one listing that it caches for all readers.
+            self.kernel.drop_pages(self.kernel.nodes.id(Node::File(id, directory)), 0, 0);
+        }
+        Ok(())
     }
 
     fn parent_of(&self, node: Node) -> Result<Node> {

@@ -7,7 +7,7 @@ use super::Filesystem;
 use super::node::Node;
 use crate::error::Result;
 use crate::store::Purpose;
-use crate::volume::{ACCESS_ACL, DEFAULT_ACL, RefKind, TreeId, check_ref_name};
+use crate::volume::{ACCESS_ACL, DEFAULT_ACL, Inode, RefKind, TreeId, check_ref_name};
 
 const COMMAND_PREFIX: &[u8] = b"user.molt.";
 const STATUS: &[u8] = b"user.molt.status";
@@ -24,6 +24,11 @@ pub struct Caller {
 }
 
 impl Caller {
+    /// Whether a change by this caller costs the inode its set-group-id bit, because the group isn't the caller's.
+    pub fn loses_set_gid(self, inode: &Inode) -> bool {
+        inode.permissions & 0o2000 != 0 && self.uid != 0 && !self.is_in_group(inode.gid)
+    }
+
     /// A request names only the main group. The others are in `/proc`, while the caller waits for its answer.
     fn is_in_group(self, gid: u32) -> bool {
         let listed = |status: String| {
@@ -86,8 +91,7 @@ impl Filesystem {
         let (tree, ino) = self.file(id)?;
         // An ACL is a change of mode, and like chmod it can't leave set-group-id for a group that isn't the caller's.
         let inode = tree.view(|workspace| workspace.files.inode(ino))?;
-        let drop_set_gid =
-            name == ACCESS_ACL && inode.permissions & 0o2000 != 0 && caller.uid != 0 && !caller.is_in_group(inode.gid);
+        let drop_set_gid = name == ACCESS_ACL && caller.loses_set_gid(&inode);
         tree.change(Purpose::Grow, 2 * value.len() as u64, |workspace| {
             workspace.files.atomically(|files| {
                 if drop_set_gid {

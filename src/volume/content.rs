@@ -45,6 +45,8 @@ pub struct Attributes {
     pub accessed: Option<Timestamp>,
     pub modified: Option<Timestamp>,
     pub drop_set_ids: bool,
+    /// The caller is neither root nor in the file's group.
+    pub by_stranger: bool,
 }
 
 /// A filesystem together with the tails of its files.
@@ -244,7 +246,7 @@ impl Workspace {
                 inode.accessed = change.accessed.unwrap_or(inode.accessed);
                 inode.modified = change.modified.or(change.size.and(Some(inode.changed))).unwrap_or(inode.modified);
                 if change.drop_set_ids && !inode.is_directory() {
-                    inode.drop_set_ids();
+                    inode.drop_set_ids(change.by_stranger);
                 }
             })
         })?;

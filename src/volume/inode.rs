@@ -87,9 +87,10 @@ impl Inode {
         self.changed = self.modified;
     }
 
-    /// What a write does unless its author is privileged. Without group execution, set-group-id means something else.
-    pub fn drop_set_ids(&mut self) {
-        self.permissions &= if self.permissions & 0o010 != 0 { !0o6000 } else { !0o4000 };
+    /// What a write does unless its author is privileged. Without group execution, the file's own group
+    /// leaves set-group-id alone.
+    pub fn drop_set_ids(&mut self, by_stranger: bool) {
+        self.permissions &= if by_stranger || self.permissions & 0o010 != 0 { !0o6000 } else { !0o4000 };
     }
 
     pub fn encode(&self) -> Vec<u8> {
