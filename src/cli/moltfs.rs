@@ -1,6 +1,7 @@
 //! `moltfs`: mounts and unmounts.
 
 use std::ffi::OsString;
+use std::io::Write;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
@@ -9,6 +10,7 @@ use clap::{CommandFactory, Parser};
 use super::mount::{MountArgs, mount, unmount};
 use super::options::MountOptions;
 use super::terminal::exit_code;
+use crate::error::Context;
 
 /// A filesystem in one file, with free snapshots and forks, that collects its own garbage
 #[derive(Parser)]
@@ -32,6 +34,14 @@ enum Action {
         #[arg(value_name = "DIR", value_hint = clap::ValueHint::DirPath)]
         directory: PathBuf,
     },
+    /// Print a shell's completions
+    Completions {
+        /// The shell to complete in
+        shell: clap_complete::Shell,
+        /// The program to complete for
+        #[arg(long, default_value = "moltfs", value_parser = ["moltfs", "fsctl"])]
+        program: String,
+    },
 }
 
 pub fn main() -> ExitCode {
@@ -50,6 +60,12 @@ pub fn main() -> ExitCode {
     super::logging::start();
     exit_code(match action {
         Action::Unmount { directory } => unmount(&directory).map(|()| ExitCode::SUCCESS),
+        Action::Completions { shell, program } => {
+            let mut command = if program == "fsctl" { super::FsctlArguments::command() } else { Arguments::command() };
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut command, program, &mut script);
+            std::io::stdout().write_all(&script).context("write the output").map(|()| ExitCode::SUCCESS)
+        }
         Action::Mount(args) => match MountOptions::parse(args.options.iter().map(String::as_str)) {
             Ok(options) => mount(&args, options, !is_helper_form),
             Err(message) => {
