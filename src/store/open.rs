@@ -136,7 +136,12 @@ impl Store {
             self.sync(Safeguard::DiscardSync)?;
         }
         self.advance(&mut committer, Anchor { epoch: random()?, closed: false, ..last })?;
+        drop(committer);
         self.erase(unerased, &[])?;
+        if self.index_rebuilt && !last.closed {
+            // A segment whose header was half wiped is in use again, as far as a rebuild can tell.
+            self.begin_maintenance().check_structure(true)?;
+        }
         self.recover_reserve(!last.closed)
     }
 
