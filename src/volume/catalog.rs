@@ -101,7 +101,7 @@ fn decode_root(item: &Item, reader: &mut Reader<'_>) -> Result<Root> {
 
 #[derive(Clone)]
 pub struct Catalog {
-    pub(super) tree: Tree,
+    pub tree: Tree,
 }
 
 impl Catalog {
@@ -138,6 +138,12 @@ impl Catalog {
     /// How many of main, the snapshots and the forks there are.
     pub fn count_named(&self) -> Result<u64> {
         self.tree.range(&[NAME], &[NAME + 1]).map(|item| item.map(|_| 1)).sum()
+    }
+
+    /// The names of main, the snapshots and the forks, as far as they can be read.
+    pub fn readable_names(&self) -> Vec<String> {
+        let items = self.tree.range(&[NAME], &[NAME + 1]).flatten();
+        items.map(|item| String::from_utf8_lossy(&item.key()[1..]).into()).collect()
     }
 
     fn decode(&self, item: &Item) -> Result<Ref> {

@@ -22,7 +22,7 @@ pub struct Commit {
 }
 
 impl Commit {
-    pub(super) fn encode(&self) -> Vec<u8> {
+    pub fn encode(&self) -> Vec<u8> {
         let mut body = Vec::new();
         [self.sequence, self.next_ino, self.next_tree.into()].into_iter().for_each(|number| body.put_number(number));
         self.time.encode(&mut body, Timestamp::default());
@@ -44,7 +44,7 @@ impl Commit {
         reader.require(commit.sequence < 1 << 62 && commit.next_ino <= 1 << super::Ino::BITS).map(|()| commit)
     }
 
-    pub(super) fn read(store: &Store, hash: &Hash) -> Result<Self> {
+    pub fn read(store: &Store, hash: &Hash) -> Result<Self> {
         Self::decode(&store.get_as(Kind::Commit, hash)?)
     }
 }

@@ -114,6 +114,17 @@ impl Transaction<'_> {
         self.catalog.set_record(key, value)
     }
 
+    /// Starts the catalog afresh from what a repair has found. A tree that is loaded must keep its row as it is.
+    pub fn rebuild_catalog(&mut self, rows: &[Ref], records: &[(Vec<u8>, Vec<u8>)]) -> Result<()> {
+        self.catalog = Catalog { tree: crate::tree::Tree::new(self.volume.forest()) };
+        for row in rows {
+            self.catalog.insert(row)?;
+            self.note_orphans(row)?;
+            self.next_tree = self.next_tree.max(row.id.0.saturating_add(1));
+        }
+        records.iter().try_for_each(|(key, value)| self.catalog.set_record(key, Some(value)))
+    }
+
     /// Lets the collector have every commit before this one, and the open files that replaced roots lack.
     pub fn forget_history(&mut self) {
         self.forget_history = true;
