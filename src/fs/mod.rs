@@ -20,6 +20,7 @@ use nix::errno::Errno;
 
 use self::handles::Listings;
 use self::kernel::Kernel;
+pub use self::names::CONTROL_NAME;
 use self::node::Node;
 pub use self::session::{Connection, Mount, MountRequest, check_device};
 pub use self::table::{MountEntry, unmount};

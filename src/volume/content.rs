@@ -256,11 +256,9 @@ impl Workspace {
     /// Makes a range read as zeros if `zero`, and the file at least reach its end if `extend`.
     pub fn fallocate(&mut self, ino: Ino, offset: u64, len: u64, zero: bool, extend: bool) -> Result<()> {
         let (range, size) = (range_of(offset, len)?, self.files.regular(ino)?.size);
-        let grows = extend && range.end > size;
-        if !zero && !grows {
-            return Ok(());
+        if zero || (extend && range.end > size) {
+            self.seal(ino)?;
         }
-        self.seal(ino)?;
         self.files.atomically(|files| {
             files.note_write(ino, if extend { range.end } else { 0 })?;
             if zero { files.replace_extents(ino, range, &[]) } else { Ok(()) }
