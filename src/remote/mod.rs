@@ -1,1 +1,63 @@
-//! Not built yet.
+//! Snapshots beyond one machine: streams for a pipe, and remotes in object storage. docs/remote.md has the formats.
+
+mod adopt;
+mod collect;
+mod environment;
+mod intake;
+mod inventory;
+mod lease;
+mod local;
+mod location;
+mod manifest;
+mod name;
+mod notice;
+mod pack;
+mod parallel;
+mod pull;
+mod push;
+mod repository;
+mod reprieve;
+mod shelf;
+mod storage;
+mod stream;
+#[cfg(test)]
+mod tests;
+mod wire;
+
+pub use self::collect::{Sweep, SweepOptions, collect};
+pub use self::environment::Environment;
+pub use self::inventory::Inventory;
+pub use self::location::Location;
+pub use self::manifest::Manifest;
+pub use self::pull::pull;
+pub use self::push::push;
+pub use self::repository::Remote;
+pub use self::shelf::{Shelf, delete};
+pub use self::stream::{Received, Traffic, receive, send};
+use crate::error::Error;
+
+/// The snapshots that a push or a pull is about.
+#[derive(Clone, Copy, Default)]
+pub struct Selection<'a> {
+    /// None stands for all.
+    pub names: &'a [String],
+    /// What the only one is to be called on the other side.
+    pub rename: Option<&'a str>,
+}
+
+/// What a push or a pull did.
+#[derive(Debug, Default)]
+pub struct Transfer {
+    pub copied: Vec<String>,
+    /// The other side had these already.
+    pub present: Vec<String>,
+    /// These were passed over, because their name is taken or they are damaged.
+    pub failed: Vec<(String, Error)>,
+    pub entries: u64,
+}
+
+impl Transfer {
+    fn fail(&mut self, manifest: &Manifest, error: Error) {
+        self.failed.push((manifest.name.clone(), error));
+    }
+}

@@ -1,0 +1,86 @@
+//! The commands that move snapshots between stores.
+
+mod access;
+mod outcome;
+mod pull;
+mod push;
+mod receive;
+mod remote;
+mod send;
+
+use serde::{Deserialize, Serialize};
+
+pub use self::access::open_remote;
+pub use self::push::PushArgs;
+use crate::control::{Call, Outcome, Service};
+use crate::error::Result;
+use crate::progress::Progress;
+use crate::remote::{Environment, Location};
+
+/// The caller's environment travels beside a command's arguments, never in them, so that no task can record it.
+#[derive(Clone, Debug, clap::Subcommand, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Command {
+    /// Write a snapshot to standard output, for `receive`
+    Send(send::Args),
+    /// Add the snapshot that `send` wrote, from standard input
+    Receive(receive::Args),
+    /// Copy snapshots to S3 or a directory, moving only what it lacks
+    Push {
+        #[command(flatten)]
+        args: PushArgs,
+        #[arg(skip)]
+        environment: Environment,
+    },
+    /// Copy snapshots from S3 or a directory, moving only what this store lacks
+    Pull {
+        #[command(flatten)]
+        args: pull::Args,
+        #[arg(skip)]
+        environment: Environment,
+    },
+    /// List, delete and collect what has been pushed; this needs no store
+    Remote {
+        #[command(subcommand)]
+        command: remote::Command,
+        #[arg(skip)]
+        environment: Environment,
+    },
+}
+
+impl Command {
+    pub fn writes(&self) -> bool {
+        matches!(self, Self::Receive(_) | Self::Pull { .. })
+    }
+
+    pub fn prepare(&mut self) -> Result<()> {
+        let (url, environment) = match self {
+            Self::Send(args) => return args.prepare(),
+            Self::Receive(args) => return args.prepare(),
+            Self::Push { args, environment } => (&mut args.url, environment),
+            Self::Pull { args, environment } => (&mut args.url, environment),
+            Self::Remote { command, environment } => (command.url_mut(), environment),
+        };
+        *environment = Environment::of_this_process();
+        Location::make_absolute(url)
+    }
+
+    pub fn run(&self, service: &Service, call: &mut Call<'_>) -> Result<Outcome> {
+        match self {
+            Self::Send(args) => args.run(service, call),
+            Self::Receive(args) => args.run(service, call),
+            Self::Push { args, environment } => args.run_in(environment, service, call),
+            Self::Pull { args, environment } => args.run(environment, service, call),
+            Self::Remote { command, environment } => {
+                command.run(&open_remote(command.url(), environment, false, service, call)?)
+            }
+        }
+    }
+
+    /// Runs the command in the user's own process, if it needs no store.
+    pub fn run_alone(&self, progress: &Progress) -> Option<Result<Outcome>> {
+        let Self::Remote { command, .. } = self else { return None };
+        let open = |location| crate::remote::Remote::open(&location, &Environment::of_this_process(), false, progress);
+        Some(Location::parse(command.url()).and_then(open).and_then(|remote| command.run(&remote)))
+    }
+}

@@ -1,0 +1,38 @@
+//! What `push` and `pull` have in common.
+
+use serde_json::json;
+
+use crate::control::Outcome;
+use crate::error::{Error, Result};
+use crate::remote::{Remote, Selection, Transfer};
+use crate::text::size;
+use crate::volume::check_ref_name;
+
+pub fn select<'a>(names: &'a [String], rename: Option<&'a str>) -> Result<Selection<'a>> {
+    if rename.is_some() && names.len() != 1 {
+        return Err(Error::invalid("--name renames one snapshot", "name exactly one after the URL"));
+    }
+    rename.map(|name| check_ref_name(name.as_bytes())).transpose()?;
+    Ok(Selection { names, rename })
+}
+
+/// `verb` is `pushed` or `pulled`.
+pub fn describe(verb: &str, mut transfer: Transfer, remote: &Remote<'_>) -> Result<Outcome> {
+    if transfer.copied.is_empty() && transfer.present.is_empty() && transfer.failed.len() == 1 {
+        return Err(transfer.failed.remove(0).1);
+    }
+    let (Transfer { copied, present, failed, entries }, bytes) = (transfer, remote.transferred_bytes());
+    let mut text: String = copied.iter().map(|name| format!("{verb} {name}\n")).collect();
+    text += &format!("{} {verb}, {} there already; moved {}", copied.len(), present.len(), size(bytes));
+    let failures: Vec<_> =
+        failed.iter().map(|(name, error)| json!({ "name": name, "error": error.to_string() })).collect();
+    let document = json!({
+        verb: copied,
+        "already_present": present,
+        "failed": failures,
+        "transferred_entries": entries,
+        "transferred_bytes": bytes,
+    });
+    let notes = failed.iter().map(|(_, error)| format!("{error}; {}", error.hint().unwrap_or_default())).collect();
+    Ok(Outcome { notes, failed: !failed.is_empty(), ..Outcome::new(document, text)? })
+}

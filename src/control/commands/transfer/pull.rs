@@ -1,0 +1,29 @@
+//! `pull`.
+
+use serde::{Deserialize, Serialize};
+
+use super::open_remote;
+use super::outcome::{describe, select};
+use crate::control::{Call, Outcome, Service};
+use crate::error::Result;
+use crate::remote::{Environment, pull};
+
+#[derive(Clone, Debug, clap::Args, Serialize, Deserialize)]
+pub struct Args {
+    /// s3://BUCKET/PREFIX, with AWS's usual environment variables, or file:///DIRECTORY
+    pub url: String,
+    /// What to pull [default: every snapshot]
+    #[arg(value_name = "SNAPSHOT")]
+    pub snapshots: Vec<String>,
+    /// Give the snapshot this name here
+    #[arg(long)]
+    pub name: Option<String>,
+}
+
+impl Args {
+    pub fn run(&self, environment: &Environment, service: &Service, call: &Call<'_>) -> Result<Outcome> {
+        let selection = select(&self.snapshots, self.name.as_deref())?;
+        let remote = open_remote(&self.url, environment, false, service, call)?;
+        describe("pulled", pull(&service.volume, &remote, selection)?, &remote)
+    }
+}

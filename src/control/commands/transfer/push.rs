@@ -1,0 +1,56 @@
+//! `push`.
+
+use serde::{Deserialize, Serialize};
+
+use super::open_remote;
+use super::outcome::{describe, select};
+use crate::control::{Call, Outcome, Service};
+use crate::error::Result;
+use crate::remote::{Environment, Location, push};
+use crate::volume::RefKind;
+
+#[derive(Clone, Debug, clap::Args, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct PushArgs {
+    /// s3://BUCKET/PREFIX, with AWS's usual environment variables, or file:///DIRECTORY
+    pub url: String,
+    /// What to push [default: every snapshot]
+    #[arg(value_name = "SNAPSHOT")]
+    #[serde(default)]
+    pub snapshots: Vec<String>,
+    /// Give the snapshot this name on the remote
+    #[arg(long)]
+    #[serde(default)]
+    pub name: Option<String>,
+    /// Read back what the remote has of these snapshots, and replace what is missing or damaged
+    #[arg(long)]
+    #[serde(default)]
+    pub verify: bool,
+}
+
+impl PushArgs {
+    /// Finds what is wrong with the arguments themselves, before a schedule keeps them.
+    pub fn check(&self) -> Result<()> {
+        Location::parse(&self.url)?;
+        select(&self.snapshots, self.name.as_deref()).map(drop)
+    }
+
+    /// As a task, which has only the daemon's own environment.
+    pub fn run(&self, service: &Service, call: &mut Call<'_>) -> Result<Outcome> {
+        self.run_in(&Environment::of_this_process(), service, call)
+    }
+
+    pub(super) fn run_in(&self, environment: &Environment, service: &Service, call: &Call<'_>) -> Result<Outcome> {
+        let (volume, selection) = (&service.volume, select(&self.snapshots, self.name.as_deref())?);
+        // A mistyped name should leave no new remote behind.
+        for name in &self.snapshots {
+            volume.with_catalog(|catalog| catalog.require(name, Some(RefKind::Snapshot)))?;
+        }
+        let remote = open_remote(&self.url, environment, true, service, call)?;
+        let transfer = push(volume, &remote, selection, self.verify)?;
+        let has_none = transfer.copied.is_empty() && transfer.present.is_empty() && transfer.failed.is_empty();
+        let mut outcome = describe("pushed", transfer, &remote)?;
+        outcome.notes.extend(has_none.then(|| "only snapshots are pushed: `fsctl snapshot create` takes one".into()));
+        Ok(outcome)
+    }
+}

@@ -1,0 +1,95 @@
+//! `remote`.
+
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+
+use crate::control::commands::refs::{DeleteArgs, show_time};
+use crate::control::{Outcome, Span};
+use crate::error::Result;
+use crate::remote::{Manifest, Remote, Shelf, Sweep, SweepOptions, collect, delete};
+use crate::text::size;
+
+#[derive(Clone, Debug, clap::Subcommand, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Command {
+    /// List the remote's snapshots, oldest first
+    List {
+        /// s3://BUCKET/PREFIX or file:///DIRECTORY
+        url: String,
+    },
+    /// Delete snapshots from the remote; their space returns with `remote gc`
+    Delete {
+        /// s3://BUCKET/PREFIX or file:///DIRECTORY
+        url: String,
+        #[command(flatten)]
+        args: DeleteArgs,
+    },
+    /// Free what none of the remote's snapshots needs; pushes and pulls may go on meanwhile
+    Gc {
+        /// s3://BUCKET/PREFIX or file:///DIRECTORY
+        url: String,
+        /// Count the garbage, and change nothing
+        #[arg(long)]
+        dry_run: bool,
+        /// Write a pack anew if more of it than this is garbage
+        #[arg(long, value_name = "PERCENT", default_value_t = 10, value_parser = clap::value_parser!(u8).range(..=100))]
+        max_unused: u8,
+        /// Stop waiting for a push that has been silent for this long; if it lives, it begins again
+        #[arg(long, value_name = "DUR", default_value = "2m")]
+        abandon_after: Span,
+    },
+}
+
+impl Command {
+    pub fn url(&self) -> &str {
+        let (Self::List { url } | Self::Delete { url, .. } | Self::Gc { url, .. }) = self;
+        url
+    }
+
+    pub fn url_mut(&mut self) -> &mut String {
+        let (Self::List { url } | Self::Delete { url, .. } | Self::Gc { url, .. }) = self;
+        url
+    }
+
+    pub fn run(&self, remote: &Remote<'_>) -> Result<Outcome> {
+        match *self {
+            Self::List { .. } => list(remote),
+            Self::Delete { args: DeleteArgs { ref names, dry_run }, .. } => {
+                let deleted = delete(remote, names, dry_run)?;
+                let verb = if dry_run { "would delete" } else { "deleted" };
+                let text: String = deleted.iter().map(|name| format!("{verb} {name} from the remote\n")).collect();
+                let bytes = remote.transferred_bytes();
+                Outcome::new(json!({ "deleted": deleted, "dry_run": dry_run, "transferred_bytes": bytes }), text)
+            }
+            Self::Gc { dry_run, max_unused, abandon_after, .. } => {
+                let options = SweepOptions { dry_run, max_unused_percent: max_unused, abandon_after: abandon_after.0 };
+                describe(&collect(remote, options)?, remote)
+            }
+        }
+    }
+}
+
+fn list(remote: &Remote<'_>) -> Result<Outcome> {
+    let shelf = Shelf::read(remote)?;
+    let manifests: Vec<Manifest> = shelf.snapshots().into_iter().map(|snapshot| snapshot.manifest).collect();
+    let listed = manifests.iter().map(|Manifest { name, created, root, logical_bytes }| {
+        json!({ "name": name, "created": show_time(*created), "logical_bytes": logical_bytes, "root": root.to_string() })
+    });
+    let lines = manifests.iter().map(|row| [row.name.clone(), show_time(row.created), size(row.logical_bytes)]);
+    let notes: Vec<String> = shelf.damaged().iter().map(|key| format!("the manifest {key} is damaged")).collect();
+    Ok(Outcome { failed: !notes.is_empty(), notes, ..Outcome::new(Vec::from_iter(listed), Outcome::table(lines))? })
+}
+
+fn describe(sweep: &Sweep, remote: &Remote<'_>) -> Result<Outcome> {
+    let Sweep { snapshots, live_entries, deleted_packs, abandoned_pushes, .. } = *sweep;
+    let (freed, repacked) = (size(sweep.reclaimed_bytes), size(sweep.repacked_bytes));
+    let verb = if sweep.dry_run { "would free" } else { "freed" };
+    let mut text = format!("scanned {snapshots} snapshots: {live_entries} live entries\n");
+    text += &format!("{verb} {freed}, by deleting {deleted_packs} packs and writing {repacked} anew");
+    let mut outcome = Outcome::new(sweep, text)?;
+    outcome.json["transferred_bytes"] = remote.transferred_bytes().into();
+    outcome.notes.extend((abandoned_pushes > 0).then(|| format!("{abandoned_pushes} silent pushes were given up")));
+    let damaged = sweep.damaged_packs.iter();
+    outcome.notes.extend(damaged.map(|key| format!("{key} is damaged; no snapshot needs it, so you may delete it")));
+    Ok(outcome)
+}

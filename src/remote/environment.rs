@@ -1,0 +1,50 @@
+//! The variables that say how to reach S3, carried from the user's process to the one that does the work.
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+const PROXY_VARIABLES: [&str; 6] = ["HTTPS_PROXY", "https_proxy", "HTTP_PROXY", "http_proxy", "NO_PROXY", "no_proxy"];
+/// The variables whose values are paths.
+const FILE_VARIABLES: [&str; 3] =
+    ["AWS_CA_BUNDLE", "AWS_WEB_IDENTITY_TOKEN_FILE", "AWS_CONTAINER_AUTHORIZATION_TOKEN_FILE"];
+
+/// It holds credentials, so it goes over the control socket and nowhere else. No task's arguments include one.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Environment(BTreeMap<String, String>);
+
+impl Environment {
+    pub fn of_this_process() -> Self {
+        let text = |(name, value): (std::ffi::OsString, std::ffi::OsString)| {
+            Some((name.into_string().ok()?, value.to_string_lossy().into_owned()))
+        };
+        let is_relevant = |name: &str| name.starts_with("AWS_") || PROXY_VARIABLES.contains(&name);
+        let mut variables: BTreeMap<_, _> =
+            std::env::vars_os().filter_map(text).filter(|(name, _)| is_relevant(name)).collect();
+        for name in FILE_VARIABLES {
+            if let Some(path) = variables.get_mut(name)
+                && let Ok(absolute) = std::path::absolute(&path)
+            {
+                *path = absolute.to_string_lossy().into();
+            }
+        }
+        Self(variables)
+    }
+
+    /// An empty variable counts as unset.
+    pub fn get(&self, name: &str) -> Option<&str> {
+        self.0.get(name).map(String::as_str).filter(|value| !value.is_empty())
+    }
+
+    /// The files that reaching S3 would read.
+    pub fn files(&self) -> impl Iterator<Item = &str> {
+        FILE_VARIABLES.into_iter().filter_map(|name| self.get(name))
+    }
+}
+
+impl fmt::Debug for Environment {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_set().entries(self.0.keys()).finish()
+    }
+}

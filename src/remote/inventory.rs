@@ -1,0 +1,190 @@
+//! Finds entries in a remote's packs, and fetches them in few, large requests.
+
+use hashbrown::{HashMap, HashSet};
+use parking_lot::Mutex;
+
+use super::Remote;
+use super::name::{Folder, Name};
+use super::pack::{Pack, Table};
+use super::parallel::in_parallel;
+use super::wire::Label;
+use crate::error::Result;
+use crate::store::{Hash, Packed};
+
+/// The most that one request asks for, but for its last entry.
+const REQUEST_BYTES: u32 = 2 << 20;
+/// A gap of up to this between two wanted entries costs less than another request.
+const GAP_BYTES_MAX: u32 = 16 << 10;
+/// Tables that are held in memory beside the rows while they are read.
+const TABLES_AT_ONCE: usize = 64;
+
+/// One copy of an entry.
+#[derive(Clone, Copy)]
+pub struct Row {
+    pub label: Label,
+    /// Its index in [`Inventory::packs`].
+    pub pack: u32,
+    pub offset: u32,
+}
+
+impl Row {
+    fn end(&self) -> u32 {
+        self.offset + self.label.payload_bytes
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum State {
+    Unread,
+    Read,
+    Damaged,
+    Gone,
+}
+
+/// Tables are read newest first and only until the wanted entries are found, so a small transfer reads few of them.
+pub struct Inventory<'a> {
+    remote: &'a Remote<'a>,
+    /// It only grows.
+    pub packs: Vec<(Pack, State)>,
+    /// By hash.
+    pub rows: Vec<Row>,
+    /// Packs that nothing is fetched from.
+    pub shunned: HashSet<Name>,
+}
+
+impl<'a> Inventory<'a> {
+    pub fn list(remote: &'a Remote<'a>) -> Result<Self> {
+        let mut inventory = Self { remote, packs: Vec::new(), rows: Vec::new(), shunned: HashSet::new() };
+        inventory.refresh().map(|()| inventory)
+    }
+
+    pub fn refresh(&mut self) -> Result<()> {
+        let listed = Pack::list(self.remote)?;
+        let mut unknown: HashMap<Name, Pack> = listed.iter().map(|pack| (pack.name, *pack)).collect();
+        for (pack, state) in &mut self.packs {
+            if unknown.remove(&pack.name).is_none() {
+                *state = State::Gone;
+            }
+        }
+        let new = listed.into_iter().filter(|pack| unknown.contains_key(&pack.name));
+        self.packs.extend(new.map(|pack| (pack, State::Unread)));
+        Ok(())
+    }
+
+    /// Reads up to `count` more tables, and says whether there were any.
+    pub fn read_tables(&mut self, count: usize) -> Result<bool> {
+        let unread = (0..self.packs.len()).rev().filter(|at| self.packs[*at].1 == State::Unread);
+        let unread: Vec<usize> = unread.take(count).collect();
+        for batch in unread.chunks(TABLES_AT_ONCE) {
+            let tables = in_parallel(batch, |at| self.packs[*at].0.read_table(self.remote))?;
+            for (&at, table) in batch.iter().zip(tables) {
+                self.packs[at].1 = match table {
+                    Table::Entries(entries) => {
+                        let rows = entries.into_iter().map(|(label, offset)| Row { label, pack: at as u32, offset });
+                        self.rows.extend(rows);
+                        State::Read
+                    }
+                    Table::Damaged => State::Damaged,
+                    Table::Gone => State::Gone,
+                };
+            }
+        }
+        if !unread.is_empty() {
+            self.rows.sort_unstable_by_key(|row| (row.label.hash, std::cmp::Reverse(row.pack)));
+        }
+        Ok(!unread.is_empty())
+    }
+
+    /// The copies of an entry in the tables that have been read, newest first.
+    pub fn copies(&self, hash: &Hash) -> impl Iterator<Item = &Row> {
+        let rows = &self.rows[self.rows.partition_point(|row| row.label.hash < *hash)..];
+        rows.iter().take_while(move |row| row.label.hash == *hash).filter(|row| {
+            let (pack, state) = &self.packs[row.pack as usize];
+            *state == State::Read && !self.shunned.contains(&pack.name)
+        })
+    }
+
+    /// Hands each of these distinct entries to `accept`, on several threads. That verifies it, and says whether it
+    /// was sound; if not, another copy is tried. Returns the hashes of which there is no sound copy.
+    pub fn fetch(&mut self, hashes: &[Hash], accept: &(dyn Fn(Packed) -> Result<bool> + Sync)) -> Result<Vec<Hash>> {
+        let (mut wanted, mut unsound) = (hashes.to_vec(), HashSet::new());
+        let mut gone_at_listing = None;
+        while !wanted.is_empty() {
+            let (mut found, mut unfound) = (Vec::new(), Vec::new());
+            for hash in &wanted {
+                match self.copies(hash).find(|row| !unsound.contains(&(row.pack, row.offset))) {
+                    Some(row) => found.push(*row),
+                    None => unfound.push(*hash),
+                }
+            }
+            if !unfound.is_empty() && self.read_tables(self.count(State::Read).max(1))? {
+                continue;
+            }
+            if found.is_empty() {
+                // A collection writes entries anew before it deletes their pack, so look again while packs vanish.
+                if gone_at_listing.replace(self.count(State::Gone)) == Some(self.count(State::Gone)) {
+                    break;
+                }
+                self.refresh()?;
+                continue;
+            }
+            let failed = self.read_rows(found, accept)?;
+            unsound.extend(failed.iter().map(|row| (row.pack, row.offset)));
+            wanted = unfound.into_iter().chain(failed.iter().map(|row| row.label.hash)).collect();
+        }
+        Ok(wanted)
+    }
+
+    /// Those of the distinct `hashes` that the remote has a sound copy of, verified, in the order given.
+    pub fn fetch_all(&mut self, hashes: &[Hash]) -> Result<Vec<Packed>> {
+        let fetched = Mutex::new(HashMap::new());
+        self.fetch(hashes, &|mut entry| {
+            // A slice would keep all of its request's buffer in memory.
+            entry.payload = entry.payload.to_vec().into();
+            Ok(entry.unpack().map(|_| fetched.lock().insert(entry.header.hash, entry)).is_some())
+        })?;
+        let mut fetched = fetched.into_inner();
+        Ok(hashes.iter().filter_map(|hash| fetched.remove(hash)).collect())
+    }
+
+    /// Reads these distinct entries, and returns those of which there is no sound copy.
+    pub fn verify(&mut self, hashes: &[Hash]) -> Result<Vec<Hash>> {
+        let progress = self.remote.progress;
+        self.fetch(hashes, &|entry| progress.advance(1).map(|()| entry.unpack().is_some()))
+    }
+
+    fn count(&self, wanted: State) -> usize {
+        self.packs.iter().filter(|(_, state)| *state == wanted).count()
+    }
+
+    /// Returns the rows that were not accepted.
+    fn read_rows(&mut self, mut rows: Vec<Row>, accept: &(dyn Fn(Packed) -> Result<bool> + Sync)) -> Result<Vec<Row>> {
+        rows.sort_unstable_by_key(|row| (row.pack, row.offset));
+        let is_one_request = |left: &Row, right: &Row| {
+            let is_near = right.offset <= left.end() + GAP_BYTES_MAX;
+            left.pack == right.pack && is_near && left.offset / REQUEST_BYTES == right.offset / REQUEST_BYTES
+        };
+        let runs: Vec<&[Row]> = rows.chunk_by(is_one_request).collect();
+        let answers = in_parallel(&runs, |run| {
+            let (start, end) = (run[0].offset, run[run.len() - 1].end());
+            let name = self.packs[run[0].pack as usize].0.name;
+            let Some(bytes) = self.remote.get(Folder::Packs, name, start.into()..end.into())? else { return Ok(None) };
+            let mut failed = Vec::new();
+            for row in *run {
+                let within = (row.offset - start) as usize..(row.end() - start) as usize;
+                if within.end > bytes.len() || !accept(row.label.with_payload(bytes.slice(within)))? {
+                    failed.push(*row);
+                }
+            }
+            Ok(Some(failed))
+        })?;
+        let mut failed = Vec::new();
+        for (run, answer) in runs.into_iter().zip(answers) {
+            failed.extend(answer.unwrap_or_else(|| {
+                self.packs[run[0].pack as usize].1 = State::Gone;
+                run.to_vec()
+            }));
+        }
+        Ok(failed)
+    }
+}

@@ -1,0 +1,135 @@
+//! A push's lease, which collections wait for, and the fence that stops a push whose lease was taken away.
+//!
+//! Time only decides when to stop waiting. What keeps an abandoned push from publishing is a conditional write.
+
+use std::cell::Cell;
+use std::time::{Duration, Instant, SystemTime};
+
+use bytes::Bytes;
+use hashbrown::HashMap;
+use nix::errno::Errno;
+
+use super::name::{Folder, Name};
+use super::parallel::in_parallel;
+use super::shelf::encode_manifest;
+use super::storage::Creation;
+use super::{Manifest, Remote};
+use crate::error::{Context, Error, Result};
+use crate::signal::Signal;
+
+const RENEWAL: Duration = Duration::from_secs(10);
+const POLL_MAX: Duration = Duration::from_secs(2);
+/// Bounds the fences that one lease can call for.
+pub const SNAPSHOTS_MAX: usize = 1 << 16;
+
+pub struct Lease<'a> {
+    remote: &'a Remote<'a>,
+    name: Name,
+    published: Cell<u32>,
+    /// A manifest may still be on its way, so only a fence can end this lease.
+    is_in_doubt: Cell<bool>,
+}
+
+impl<'a> Lease<'a> {
+    /// Runs `work`, which may publish so many manifests, under a lease.
+    pub fn hold<T>(remote: &'a Remote<'a>, manifests: usize, work: impl FnOnce(&Self) -> Result<T>) -> Result<T> {
+        let lease = Self { remote, name: Name::new(manifests)?, published: Cell::new(0), is_in_doubt: false.into() };
+        let (key, finished) = (Folder::Pushes.key(lease.name), Signal::default());
+        remote.put(Folder::Pushes, lease.name, Vec::new())?;
+        let result = std::thread::scope(|scope| {
+            let renew = || {
+                while finished.pause(RENEWAL) {
+                    remote.storage.try_touch(&key);
+                }
+            };
+            std::thread::Builder::new().name("lease".into()).spawn_scoped(scope, renew).context("start a thread")?;
+            let result = work(&lease);
+            finished.stop();
+            result
+        });
+        if !lease.is_in_doubt.get() {
+            remote.storage.try_delete(&key);
+        }
+        result
+    }
+
+    /// Writes the next manifest, and returns its name. None if a collection has fenced this push off.
+    pub fn publish(&self, manifest: &Manifest) -> Result<Option<Name>> {
+        let name = Name { number: self.published.replace(self.published.get() + 1), ..self.name };
+        assert!(name.number < self.name.number, "a push writes no manifest that its lease doesn't announce");
+        let (remote, content) = (self.remote, encode_manifest(manifest));
+        self.is_in_doubt.set(true);
+        let is_written = match remote.create(Folder::Snapshots, name, content.clone())? {
+            Creation::Done => true,
+            // Nothing is collected on such a server, so there are no fences to mind.
+            Creation::Unsupported => remote.put(Folder::Snapshots, name, vec![content]).map(|()| true)?,
+            // By a fence, or by an earlier attempt whose answer was lost.
+            Creation::Taken => {
+                remote.list(Folder::Snapshots)?.iter().any(|(listed, object)| *listed == name && object.bytes > 0)
+            }
+        };
+        self.is_in_doubt.set(false);
+        Ok(is_written.then_some(name))
+    }
+}
+
+/// Refuses a server on which a fence would stop nobody.
+pub fn require_conditional_writes(remote: &Remote<'_>) -> Result<()> {
+    let name = Name::new(0)?;
+    remote.put(Folder::Probes, name, vec![Bytes::from_static(b"first")])?;
+    let second = remote.create(Folder::Probes, name, Bytes::from_static(b"second"));
+    remote.storage.try_delete(&Folder::Probes.key(name));
+    if second? == Creation::Taken {
+        return Ok(());
+    }
+    Err(Error::refused(
+        Errno::EOPNOTSUPP,
+        format!("{} does not honour conditional writes, so collecting there could ruin a push", remote.location),
+        "nothing was deleted; to free space, push what you keep to a new prefix and delete this one",
+    ))
+}
+
+/// Returns once every push that is running now has ended, or has been silent for `patience` and is fenced off.
+/// `now` is the time by the server's clock. Returns how many were fenced off.
+pub fn await_pushes(remote: &Remote<'_>, now: SystemTime, patience: Duration) -> Result<u64> {
+    let list = || -> Result<HashMap<Name, SystemTime>> {
+        Ok(remote.list(Folder::Pushes)?.into_iter().map(|(name, object)| (name, object.modified)).collect())
+    };
+    // For each lease: its last renewal, when that was first seen, and how old it was then.
+    let watch = |(name, renewed)| (name, (renewed, Instant::now(), now.duration_since(renewed).unwrap_or_default()));
+    let mut watched: HashMap<_, _> = list()?.into_iter().map(watch).collect();
+    let (mut fenced, mut pause) = (0, Duration::from_millis(20));
+    remote.progress.begin("waiting for pushes to end", 0);
+    loop {
+        for (name, _) in watched.extract_if(|_, (_, seen, age)| *age + seen.elapsed() >= patience) {
+            fence(remote, name)?;
+            fenced += 1;
+        }
+        if watched.is_empty() {
+            return Ok(fenced);
+        }
+        std::thread::sleep(pause);
+        pause = POLL_MAX.min(pause * 2);
+        let leases = list()?;
+        watched.retain(|name, watch| {
+            let Some(&renewed) = leases.get(name) else { return false };
+            if renewed != watch.0 {
+                *watch = (renewed, Instant::now(), Duration::ZERO);
+            }
+            true
+        });
+    }
+}
+
+/// Takes every name that the push could still write a manifest under, and then its lease.
+fn fence(remote: &Remote<'_>, lease: Name) -> Result<()> {
+    let names: Vec<Name> = (0..lease.number.min(SNAPSHOTS_MAX as u32)).map(|number| Name { number, ..lease }).collect();
+    let outcomes = in_parallel(&names, |name| remote.create(Folder::Snapshots, *name, Bytes::new()))?;
+    // S3 also refuses a write while another to that key is under way, and that one may yet fail.
+    let listed: hashbrown::HashSet<Name> = remote.list(Folder::Snapshots)?.into_iter().map(|(name, _)| name).collect();
+    if names.iter().zip(outcomes).any(|(name, outcome)| outcome != Creation::Done && !listed.contains(name)) {
+        let message = format!("cannot stop an abandoned push to {}", remote.location);
+        return Err(Error::refused(Errno::EAGAIN, message, "nothing was deleted; run this again"));
+    }
+    remote.delete(Folder::Pushes, lease)
+}

@@ -1,0 +1,89 @@
+//! This store's side of a transfer: trees held against the collector, and the entries that the other side lacks.
+
+use fixedbitset::FixedBitSet;
+
+use crate::error::Result;
+use crate::gc::Marks;
+use crate::progress::Progress;
+use crate::store::{Hash, Pin, Record, Slot, Store, missing};
+use crate::volume::{Catalog, Ref, RefKind, Volume};
+
+/// A row whose tree stays whole for as long as this lives, even if the row is deleted.
+pub struct Held {
+    pub row: Ref,
+    _pin: Pin,
+}
+
+/// Holds the rows that `choose` picks from the last commit.
+pub fn hold(volume: &Volume, choose: impl FnOnce(&Catalog) -> Result<Vec<Ref>>) -> Result<Vec<Held>> {
+    let head = volume.hold_head()?;
+    let hold = |row: Ref| {
+        let pin = volume.store().pin(&row.root.hash).ok_or_else(|| missing(&row.root.hash))?;
+        Ok(Held { row, _pin: pin })
+    };
+    choose(&head.catalog)?.into_iter().map(hold).collect()
+}
+
+/// Holds the named snapshots, or all if none is named, oldest first.
+pub fn hold_snapshots(volume: &Volume, names: &[&str]) -> Result<Vec<Held>> {
+    hold(volume, |catalog| {
+        let mut rows = match names {
+            [] => catalog.refs()?.into_iter().filter(|row| row.kind == RefKind::Snapshot).collect(),
+            _ => names.iter().map(|name| catalog.require(name, Some(RefKind::Snapshot))).collect::<Result<Vec<_>>>()?,
+        };
+        rows.sort_by_key(|row| row.id);
+        rows.dedup();
+        Ok(rows)
+    })
+}
+
+/// Holds every tree whose root is `wanted`, whatever it is called here.
+pub fn hold_by_root(volume: &Volume, wanted: impl Fn(&Hash) -> bool) -> Result<Vec<Held>> {
+    hold(volume, |catalog| Ok(catalog.refs()?.into_iter().filter(|row| wanted(&row.root.hash)).collect()))
+}
+
+/// A walk over held trees that meets each entry once, children before their parent.
+#[derive(Clone)]
+pub struct Outgoing<'a> {
+    store: &'a Store,
+    progress: &'a Progress,
+    /// Entries that have been met, or that the other side has, with all below them.
+    seen: FixedBitSet,
+}
+
+impl<'a> Outgoing<'a> {
+    /// Leaves out all that `bases` lead to.
+    pub fn beyond(store: &'a Store, bases: &[Held], progress: &'a Progress) -> Result<Self> {
+        progress.begin("comparing", 0);
+        let roots: Vec<Hash> = bases.iter().map(|base| base.row.root.hash).collect();
+        Ok(Self { store, progress, seen: Marks::of(store, &roots, progress)?.slots })
+    }
+
+    /// `reads` says that `visit` is going to read the entries.
+    pub fn walk(
+        &mut self,
+        roots: &[Hash],
+        reads: bool,
+        visit: &mut dyn FnMut(Slot, &Record) -> Result<()>,
+    ) -> Result<()> {
+        self.progress.advance(0)?;
+        let mut found = Vec::new();
+        for hash in roots {
+            let (slot, record) = self.store.find(hash).ok_or_else(|| missing(hash))?;
+            found.extend((!self.seen.contains(slot.index())).then_some((slot, record)));
+        }
+        let records = found.iter().map(|(_, record)| *record);
+        self.store.prefetch(records.filter(|record| reads || record.place.kind.has_references()), 0);
+        for (slot, record) in found {
+            if self.seen.contains(slot.index()) {
+                continue;
+            }
+            self.seen.grow_and_insert(slot.index());
+            if record.place.kind.has_references() {
+                self.walk(&self.store.references(&record.hash)?, reads, visit)?;
+            }
+            visit(slot, &record)?;
+        }
+        Ok(())
+    }
+}

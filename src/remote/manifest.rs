@@ -1,0 +1,43 @@
+//! What is said about a snapshot when it travels.
+
+use crate::codec::{Encode, Reader};
+use crate::error::Result;
+use crate::store::Hash;
+use crate::volume::{Ref, Timestamp, check_ref_name};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Manifest {
+    pub name: String,
+    pub created: Timestamp,
+    pub root: Hash,
+    /// For listings alone. A receiver counts for itself.
+    pub logical_bytes: u64,
+}
+
+impl Manifest {
+    pub fn of(row: &Ref) -> Self {
+        Self { name: row.name.clone(), created: row.created, root: row.root.hash, logical_bytes: row.root.totals.bytes }
+    }
+
+    /// Gives it another name, if there is one.
+    pub fn renamed(self, name: Option<&str>) -> Result<Self> {
+        let Some(name) = name else { return Ok(self) };
+        Ok(Self { name: check_ref_name(name.as_bytes())?.into(), ..self })
+    }
+
+    pub fn encode(&self, bytes: &mut Vec<u8>) {
+        bytes.put_string(self.name.as_bytes());
+        self.created.encode(bytes, Timestamp::default());
+        bytes.extend_from_slice(&self.root.0);
+        bytes.put_number(self.logical_bytes);
+    }
+
+    pub fn decode(reader: &mut Reader<'_>) -> Result<Self> {
+        Ok(Self {
+            name: check_ref_name(reader.string()?).map_err(|_| reader.malformed())?.into(),
+            created: Timestamp::decode(reader, Timestamp::default())?,
+            root: Hash(reader.array()?),
+            logical_bytes: reader.number()?,
+        })
+    }
+}

@@ -1,0 +1,144 @@
+//! Copies snapshots from a remote. It only reads there, and fetches only what the store lacks.
+
+use hashbrown::{HashMap, HashSet};
+use nix::errno::Errno;
+
+use super::adopt::{Seat, adopt, existing};
+use super::intake::Intake;
+use super::inventory::Inventory;
+use super::local::{Held, hold};
+use super::shelf::Shelf;
+use super::wire::blame;
+use super::{Manifest, Remote, Selection, Transfer, reprieve};
+use crate::error::{Error, Result};
+use crate::store::{Hash, Kind, Packed, split_references};
+use crate::volume::{Root, Volume};
+
+/// The nodes of one level that are in memory at a time. The chunks of so many leaves are fetched together.
+const NODES_AT_ONCE: usize = 512;
+
+struct Pull<'a> {
+    volume: &'a Volume,
+    remote: &'a Remote<'a>,
+    inventory: Inventory<'a>,
+    intake: Intake<'a>,
+    report: &'a mut Transfer,
+}
+
+pub fn pull(volume: &Volume, remote: &Remote<'_>, selection: Selection<'_>) -> Result<Transfer> {
+    volume.store().check_writable()?;
+    let (shelf, mut report, mut queue) = (Shelf::read(remote)?, Transfer::default(), Vec::new());
+    for snapshot in shelf.select(remote, selection.names)? {
+        let manifest = snapshot.manifest.renamed(selection.rename)?;
+        match volume.with_catalog(|catalog| existing(catalog, &manifest)) {
+            Ok(Some(_)) => report.present.push(manifest.name),
+            Ok(None) => queue.push(manifest),
+            Err(error) if error.is(Errno::EEXIST) => report.fail(&manifest, error),
+            Err(error) => return Err(error),
+        }
+    }
+    if selection.names.is_empty() {
+        report.failed.extend(shelf.damaged().into_iter().map(|key| {
+            let error = blame(Error::damaged("it is no manifest"), &key, "delete that object, and push it again");
+            (key, error)
+        }));
+    }
+    let Some(first) = queue.first() else { return Ok(report) };
+
+    remote.progress.begin("comparing", 0);
+    let held = nearest_shared(volume, &shelf, first)?;
+    let (intake, base) = match Intake::new(volume, held.as_ref(), remote.progress) {
+        Err(Error::Damaged(_)) => (Intake::new(volume, None, remote.progress)?, None),
+        intake => (intake?, held.as_ref().map(|held| held.row.root)),
+    };
+    let mut pull = Pull { volume, remote, inventory: Inventory::list(remote)?, intake, report: &mut report };
+    let outcome = pull.run(&queue, base);
+    // On a full disk the space is worth more than the head start.
+    let may_resume = outcome.as_ref().is_err_and(|error| !matches!(error, Error::NoSpace));
+    reprieve::replace(volume, &remote.location, if may_resume { pull.intake.into_pins() } else { Vec::new() });
+    outcome.map(|()| report)
+}
+
+/// Of the trees that both sides have, the one that is closest in time to `wanted`.
+fn nearest_shared(volume: &Volume, shelf: &Shelf, wanted: &Manifest) -> Result<Option<Held>> {
+    let distance = |other: &Manifest| other.created.since(wanted.created).max(wanted.created.since(other.created));
+    let distances: HashMap<Hash, _> = shelf.manifests().map(|manifest| (manifest.root, distance(manifest))).collect();
+    let nearest = hold(volume, |catalog| {
+        let shared = catalog.refs()?.into_iter().filter(|row| distances.contains_key(&row.root.hash));
+        Ok(Vec::from_iter(shared.min_by_key(|row| distances[&row.root.hash])))
+    });
+    Ok(nearest?.pop())
+}
+
+fn require_none(lost: &[Hash]) -> Result<()> {
+    lost.first().map_or(Ok(()), |hash| Err(Error::damaged(format!("no pack has a sound copy of entry {hash}"))))
+}
+
+impl Pull<'_> {
+    fn run(&mut self, queue: &[Manifest], mut base: Option<Root>) -> Result<()> {
+        let progress = self.remote.progress;
+        for manifest in queue {
+            progress.begin("pulling", manifest.logical_bytes);
+            let fetched = self.fetch_subtrees(&[Seat::root(manifest.root)]);
+            match fetched.and_then(|()| adopt(self.volume, manifest, base, progress)) {
+                Ok((row, is_new)) => {
+                    // The intake still keeps this tree, whatever becomes of its snapshot.
+                    base = Some(row.root);
+                    if is_new { &mut self.report.copied } else { &mut self.report.present }.push(row.name);
+                }
+                // One bad snapshot must not stand between a user and the others.
+                Err(error) if matches!(error, Error::Damaged(_)) || error.is(Errno::EEXIST) => {
+                    let what = format!("the snapshot `{}` on {}", manifest.name, self.remote.location);
+                    let hint =
+                        "unless it was deleted just now, `fsctl push --verify` from a store that has it mends it";
+                    self.report.fail(manifest, blame(error, &what, hint));
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(())
+    }
+
+    /// Brings in nodes of one level with all below them, and stores the nodes last.
+    fn fetch_subtrees(&mut self, seats: &[Seat]) -> Result<()> {
+        let seats: Vec<&Seat> = seats.iter().filter(|seat| !self.intake.has(&seat.hash)).collect();
+        let nodes = self.read_nodes(&seats)?;
+        let (mut children, mut chunks) = (Vec::new(), Vec::new());
+        for (seat, node) in seats.iter().zip(&nodes) {
+            let content = node.unpack().filter(|_| node.header.kind == Kind::Node);
+            let content = content.ok_or_else(|| Error::damaged(format!("entry {} is no node", seat.hash)))?;
+            match seat.children(&content)? {
+                none if none.is_empty() => chunks.extend(split_references(&content)?.0),
+                seats => children.extend(seats),
+            }
+        }
+        children.chunks(NODES_AT_ONCE).try_for_each(|batch| self.fetch_subtrees(batch))?;
+        self.fetch_chunks(chunks)?;
+        nodes.iter().try_for_each(|node| self.intake.accept(node))
+    }
+
+    /// From the store where it has them. That says nothing about their children.
+    fn read_nodes(&mut self, seats: &[&Seat]) -> Result<Vec<Packed>> {
+        let hashes: HashSet<Hash> = seats.iter().map(|seat| seat.hash).collect();
+        let local = |hash: &Hash| Some((*hash, self.volume.store().get_packed(hash).ok()?));
+        let mut nodes: HashMap<Hash, Packed> = hashes.iter().filter_map(local).collect();
+        let lacking: Vec<Hash> = hashes.into_iter().filter(|hash| !nodes.contains_key(hash)).collect();
+        nodes.extend(self.inventory.fetch_all(&lacking)?.into_iter().map(|node| (node.header.hash, node)));
+        require_none(&lacking.iter().copied().filter(|hash| !nodes.contains_key(hash)).collect::<Vec<_>>())?;
+        self.report.entries += lacking.len() as u64;
+        Ok(seats.iter().map(|seat| nodes[&seat.hash].clone()).collect())
+    }
+
+    fn fetch_chunks(&mut self, mut chunks: Vec<Hash>) -> Result<()> {
+        let (intake, progress, mut seen) = (&self.intake, self.remote.progress, HashSet::new());
+        let is_lacking = |hash: &Hash| !intake.has(hash) && !intake.reuse_chunk(hash);
+        chunks.retain(|hash| seen.insert(*hash) && progress.advance(0).is_ok() && is_lacking(hash));
+        progress.advance(0)?;
+        let lost = self.inventory.fetch(&chunks, &|entry| match intake.accept(&entry) {
+            Err(Error::Damaged(_)) => Ok(false),
+            accepted => accepted.and_then(|()| progress.advance(entry.header.content_bytes.into())).map(|()| true),
+        })?;
+        self.report.entries += (chunks.len() - lost.len()) as u64;
+        require_none(&lost)
+    }
+}

@@ -1,0 +1,190 @@
+//! Copies snapshots to a remote: the entries that it lacks, and then a manifest.
+
+use fixedbitset::FixedBitSet;
+use hashbrown::{HashMap, HashSet};
+use nix::errno::Errno;
+
+use super::inventory::Inventory;
+use super::lease::{Lease, SNAPSHOTS_MAX};
+use super::local::{Outgoing, hold_by_root, hold_snapshots};
+use super::name::Folder;
+use super::notice::{Notice, condemned};
+use super::pack::{Pack, Packer, Table};
+use super::parallel::in_parallel;
+use super::shelf::Shelf;
+use super::wire::LABEL_BYTES;
+use super::{Manifest, Remote, Selection, Transfer};
+use crate::error::{Error, Result};
+use crate::store::{Hash, Record, Slot, Store};
+use crate::volume::Volume;
+
+/// Tables are read for up to half of what they could save, and always for this much.
+const TABLE_BYTES_MIN: u64 = 128 << 10;
+const VERIFIED_AT_ONCE: usize = 1 << 16;
+/// How often a push begins again after a collection has fenced it off.
+const ATTEMPTS: usize = 3;
+
+/// The entries that the remote lacks, for all that is known.
+#[derive(Default)]
+struct Lacking {
+    slots: FixedBitSet,
+    bytes: u64,
+}
+
+fn weight(record: &Record) -> u64 {
+    LABEL_BYTES as u64 + u64::from(record.place.payload_bytes)
+}
+
+impl Lacking {
+    fn strike(&mut self, store: &Store, hash: &Hash) {
+        if let Some((slot, record)) = store.find(hash).filter(|(slot, _)| self.slots.contains(slot.index())) {
+            self.slots.remove(slot.index());
+            self.bytes = self.bytes.saturating_sub(weight(&record));
+        }
+    }
+}
+
+struct Push<'a> {
+    volume: &'a Volume,
+    remote: &'a Remote<'a>,
+    verify: bool,
+    shelf: Shelf,
+    report: Transfer,
+}
+
+fn clash(remote: &Remote<'_>, manifest: &Manifest) -> Error {
+    let message = format!("{} has a different snapshot named `{}`", remote.location, manifest.name);
+    Error::refused(Errno::EEXIST, message, "push this one under another name with --name, or delete that one first")
+}
+
+/// With `verify`, what the remote has of these snapshots is read back, and replaced if it is missing or damaged.
+pub fn push(volume: &Volume, remote: &Remote<'_>, selection: Selection<'_>, verify: bool) -> Result<Transfer> {
+    let held = hold_snapshots(volume, &selection.names.iter().map(String::as_str).collect::<Vec<_>>())?;
+    let mut push = Push { volume, remote, verify, shelf: Shelf::read(remote)?, report: Transfer::default() };
+    let roots: HashMap<String, Hash> =
+        push.shelf.snapshots().into_iter().map(|there| (there.manifest.name, there.manifest.root)).collect();
+    // Each with whether the remote has its manifest.
+    let mut queue = Vec::new();
+    for snapshot in &held {
+        let manifest = Manifest::of(&snapshot.row).renamed(selection.rename)?;
+        match roots.get(&manifest.name) {
+            Some(root) if *root != manifest.root => push.report.fail(&manifest, clash(remote, &manifest)),
+            Some(_) if !verify => push.report.present.push(manifest.name),
+            there => queue.push((manifest, there.is_some())),
+        }
+    }
+    for mut batch in queue.chunks(SNAPSHOTS_MAX) {
+        for _ in 0..ATTEMPTS {
+            if !batch.is_empty() {
+                batch = &batch[Lease::hold(remote, batch.len(), |lease| push.run(lease, batch))?..];
+            }
+        }
+        if !batch.is_empty() {
+            let message = format!("collections on {} took this push for dead {ATTEMPTS} times", remote.location);
+            return Err(Error::refused(Errno::EAGAIN, message, "give `fsctl remote gc` a longer --abandon-after"));
+        }
+    }
+    Ok(push.report)
+}
+
+impl Push<'_> {
+    /// Returns how many snapshots were dealt with: all, unless the push was fenced off.
+    fn run(&mut self, lease: &Lease<'_>, queue: &[(Manifest, bool)]) -> Result<usize> {
+        let (store, remote, progress) = (self.volume.store(), self.remote, self.remote.progress);
+        // The order matters: the lease is there, then come the notices, the packs and the manifests.
+        let condemned = condemned(&Notice::read_all(remote)?);
+        let (doomed, packs): (Vec<Pack>, _) =
+            Pack::list(remote)?.into_iter().partition(|pack| condemned.contains(&pack.name));
+        self.shelf.refresh(remote)?;
+
+        // A tree that both sides have vouches for all below it, unless that may lie in a condemned pack.
+        let shared: HashSet<Hash> = self.shelf.manifests().map(|manifest| manifest.root).collect();
+        let bases = hold_by_root(self.volume, |root| doomed.is_empty() && !self.verify && shared.contains(root))?;
+        let mut outgoing = match Outgoing::beyond(store, &bases, progress) {
+            // Damage in an old snapshot needn't keep a new one from being saved.
+            Err(Error::Damaged(_)) => Outgoing::beyond(store, &[], progress)?,
+            outgoing => outgoing?,
+        };
+        // The walk skips only entries of the snapshots that are pushed, and those keep their slots.
+        drop(bases);
+        let roots: Vec<Hash> = queue.iter().map(|(manifest, _)| manifest.root).collect();
+        let mut lacking = Lacking::default();
+        outgoing.clone().walk(&roots, false, &mut |slot, record| {
+            lacking.slots.grow_and_insert(slot.index());
+            lacking.bytes += weight(record);
+            progress.advance(1)
+        })?;
+        if self.verify {
+            self.strike_verified(&mut lacking, condemned)?
+        } else {
+            self.strike_listed(&mut lacking, &packs)?
+        }
+
+        progress.begin("pushing", lacking.bytes);
+        for (done, (manifest, is_there)) in queue.iter().enumerate() {
+            Packer::run(remote, |packer| {
+                outgoing.walk(&[manifest.root], lacking.bytes > 0, &mut |slot, record| {
+                    if !lacking.slots.contains(slot.index()) {
+                        return Ok(());
+                    }
+                    self.report.entries += 1;
+                    packer.add(&store.get_packed(&record.hash)?)
+                })
+            })?;
+            if *is_there {
+                self.report.present.push(manifest.name.clone());
+            } else if !self.publish(lease, manifest)? {
+                return Ok(done);
+            }
+        }
+        Ok(queue.len())
+    }
+
+    /// Goes by the packs' tables, newest first, as far as reading them can pay.
+    fn strike_listed(&self, lacking: &mut Lacking, packs: &[Pack]) -> Result<()> {
+        let mut budget_bytes = if lacking.bytes == 0 { 0 } else { TABLE_BYTES_MIN.max(lacking.bytes / 2) };
+        let mut affords = |pack: &&Pack| budget_bytes.checked_sub(pack.table_bytes()).map(|left| budget_bytes = left);
+        let chosen: Vec<&Pack> = packs.iter().rev().filter(|pack| affords(pack).is_some()).collect();
+        self.remote.progress.begin("reading the remote's tables", chosen.len() as u64);
+        let lacking = parking_lot::Mutex::new(lacking);
+        let strike = |pack: &&Pack| {
+            if lacking.lock().bytes > 0
+                && let Table::Entries(entries) = pack.read_table(self.remote)?
+            {
+                let mut lacking = lacking.lock();
+                entries.iter().for_each(|(label, _)| lacking.strike(self.volume.store(), &label.hash));
+            }
+            self.remote.progress.advance(1)
+        };
+        in_parallel(&chosen, strike).map(drop)
+    }
+
+    /// Goes by what can really be read.
+    fn strike_verified(&self, lacking: &mut Lacking, condemned: HashSet<super::name::Name>) -> Result<()> {
+        let (store, mut inventory) = (self.volume.store(), Inventory::list(self.remote)?);
+        inventory.shunned = condemned;
+        let slots = lacking.slots.clone();
+        self.remote.progress.begin("verifying the remote", slots.count_ones(..) as u64);
+        let mut hashes = slots.ones().filter_map(|slot| Some(store.record(Slot::at(slot))?.hash)).peekable();
+        while hashes.peek().is_some() {
+            let batch: Vec<Hash> = hashes.by_ref().take(VERIFIED_AT_ONCE).collect();
+            let lost: HashSet<Hash> = inventory.verify(&batch)?.into_iter().collect();
+            batch.iter().filter(|hash| !lost.contains(*hash)).for_each(|hash| lacking.strike(store, hash));
+        }
+        Ok(())
+    }
+
+    /// Returns false if the push has been fenced off.
+    fn publish(&mut self, lease: &Lease<'_>, manifest: &Manifest) -> Result<bool> {
+        let Some(object) = lease.publish(manifest)? else { return Ok(false) };
+        // Of two machines that take one name at the same time, at least one sees the other here, and steps back.
+        self.shelf.refresh(self.remote)?;
+        if self.shelf.manifests().any(|other| other.name == manifest.name && other.root != manifest.root) {
+            self.remote.delete(Folder::Snapshots, object)?;
+            self.report.fail(manifest, clash(self.remote, manifest));
+        } else {
+            self.report.copied.push(manifest.name.clone());
+        }
+        Ok(true)
+    }
+}

@@ -1,0 +1,104 @@
+//! An open remote: its objects by folder, and a count of the bytes that have crossed the line.
+
+use std::ops::Range;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use bytes::Bytes;
+use nix::errno::Errno;
+
+use super::name::{Folder, Name};
+use super::storage::{self, Creation, Object, Storage};
+use super::wire::{Magic, PREAMBLE_BYTES};
+use super::{Environment, Location};
+use crate::codec;
+use crate::error::{Error, Result};
+use crate::progress::Progress;
+
+const MAGIC: Magic = Magic(b"moltrepo");
+/// The object that makes a prefix a remote, and states its version.
+const MARKER: &str = "moltfs-remote";
+
+pub struct Remote<'a> {
+    pub(super) storage: Box<dyn Storage + 'a>,
+    pub(super) location: Location,
+    pub(super) progress: &'a Progress,
+    transferred_bytes: AtomicU64,
+}
+
+pub fn no_remote(location: &Location) -> Error {
+    Error::refused(Errno::ENOENT, format!("nothing has been pushed to {location}"), "check the URL")
+}
+
+/// A small object: a preamble, then `body` in a frame.
+pub fn seal(magic: Magic, body: &[u8]) -> Bytes {
+    [magic.preamble(), codec::frame(0, body)].concat().into()
+}
+
+/// The body that [`seal`] was given, unless the object is damaged.
+pub fn unseal<'a>(magic: Magic, object: &'a [u8], key: &str) -> Result<Option<&'a [u8]>> {
+    Ok(magic.strip(object, &format!("the remote's object {key}"))?.and_then(|frame| codec::unframe(0, frame)))
+}
+
+impl<'a> Remote<'a> {
+    /// With `create`, a place that holds no remote becomes one.
+    pub fn open(location: &Location, environment: &Environment, create: bool, progress: &'a Progress) -> Result<Self> {
+        Self::on(storage::connect(location, environment, create, progress)?, location, create, progress)
+    }
+
+    pub(super) fn on(
+        storage: Box<dyn Storage + 'a>,
+        location: &Location,
+        create: bool,
+        progress: &'a Progress,
+    ) -> Result<Self> {
+        progress.begin("connecting", 0);
+        match storage.get(MARKER, 0..PREAMBLE_BYTES as u64)? {
+            None if create => storage.put(MARKER, vec![MAGIC.preamble().into()])?,
+            None => return Err(no_remote(location)),
+            Some(marker) if MAGIC.strip(&marker, &location.to_string())?.is_some() => {}
+            Some(_) => {
+                let message = format!("{location}/{MARKER} is damaged, or was not written by moltfs");
+                return Err(Error::invalid(message, "check the URL; or delete that object, and push to write it anew"));
+            }
+        }
+        Ok(Self { storage, location: location.clone(), progress, transferred_bytes: AtomicU64::new(0) })
+    }
+
+    /// The content of all objects written and read so far.
+    pub fn transferred_bytes(&self) -> u64 {
+        self.transferred_bytes.load(Relaxed)
+    }
+
+    fn count(&self, bytes: usize) {
+        self.transferred_bytes.fetch_add(bytes as u64, Relaxed);
+    }
+
+    /// In the order of their names.
+    pub(super) fn list(&self, folder: Folder) -> Result<Vec<(Name, Object)>> {
+        let objects = self.storage.list(folder.name())?.into_iter();
+        let mut named: Vec<_> = objects.filter_map(|object| Some((Name::parse(&object.name)?, object))).collect();
+        named.sort_unstable_by_key(|(name, _)| *name);
+        Ok(named)
+    }
+
+    pub(super) fn get(&self, folder: Folder, name: Name, range: Range<u64>) -> Result<Option<Bytes>> {
+        if range.is_empty() {
+            return Ok(Some(Bytes::new()));
+        }
+        Ok(self.storage.get(&folder.key(name), range)?.inspect(|bytes| self.count(bytes.len())))
+    }
+
+    pub(super) fn put(&self, folder: Folder, name: Name, parts: Vec<Bytes>) -> Result<()> {
+        self.count(parts.iter().map(Bytes::len).sum());
+        self.storage.put(&folder.key(name), parts)
+    }
+
+    pub(super) fn create(&self, folder: Folder, name: Name, content: Bytes) -> Result<Creation> {
+        self.count(content.len());
+        self.storage.create(&folder.key(name), content)
+    }
+
+    pub(super) fn delete(&self, folder: Folder, name: Name) -> Result<()> {
+        self.storage.delete(&folder.key(name))
+    }
+}

@@ -1,0 +1,120 @@
+//! The snapshots on a remote, as its manifests describe them.
+
+use bytes::Bytes;
+use hashbrown::{HashMap, HashSet};
+use nix::errno::Errno;
+
+use super::name::{Folder, Name};
+use super::parallel::in_parallel;
+use super::repository::{seal, unseal};
+use super::wire::Magic;
+use super::{Manifest, Remote};
+use crate::codec::Reader;
+use crate::error::{Error, Result};
+use crate::text::escape;
+
+const MAGIC: Magic = Magic(b"moltsnap");
+const MANIFEST_BYTES_MAX: u64 = 1 << 10;
+
+pub fn encode_manifest(manifest: &Manifest) -> Bytes {
+    let mut body = Vec::new();
+    manifest.encode(&mut body);
+    seal(MAGIC, &body)
+}
+
+/// The manifests as of the last [`Shelf::refresh`]. None is read twice, since none ever changes.
+#[derive(Default)]
+pub struct Shelf {
+    /// None if it is damaged.
+    manifests: HashMap<Name, Option<Manifest>>,
+}
+
+/// One snapshot on a remote.
+#[derive(Clone, Debug)]
+pub struct Shelved {
+    pub manifest: Manifest,
+    /// More than one if several machines pushed it at the same time.
+    objects: Vec<Name>,
+}
+
+impl Shelf {
+    pub fn read(remote: &Remote<'_>) -> Result<Self> {
+        let mut shelf = Self::default();
+        shelf.refresh(remote).map(|()| shelf)
+    }
+
+    pub fn refresh(&mut self, remote: &Remote<'_>) -> Result<()> {
+        // An empty object is a fence, which stands where an abandoned push would have put a manifest.
+        let listed = remote.list(Folder::Snapshots)?.into_iter().filter(|(_, object)| object.bytes > 0);
+        let listed: HashMap<Name, u64> = listed.map(|(name, object)| (name, object.bytes)).collect();
+        self.manifests.retain(|name, _| listed.contains_key(name));
+        let unread: Vec<_> = listed.into_iter().filter(|(name, _)| !self.manifests.contains_key(name)).collect();
+        let read = in_parallel(&unread, |&(name, bytes)| {
+            let Some(object) = remote.get(Folder::Snapshots, name, 0..bytes.min(MANIFEST_BYTES_MAX))? else {
+                return Ok(None);
+            };
+            let body = unseal(MAGIC, &object, &Folder::Snapshots.key(name))?;
+            Ok(Some((name, body.and_then(|body| Manifest::decode(&mut Reader::new(body, "manifest")).ok()))))
+        })?;
+        self.manifests.extend(read.into_iter().flatten());
+        Ok(())
+    }
+
+    /// The keys of the manifests that can't be read.
+    pub fn damaged(&self) -> Vec<String> {
+        let damaged = self.manifests.iter().filter(|(_, manifest)| manifest.is_none());
+        damaged.map(|(name, _)| Folder::Snapshots.key(*name)).collect()
+    }
+
+    pub fn manifests(&self) -> impl Iterator<Item = &Manifest> {
+        self.manifests.values().flatten()
+    }
+
+    /// Oldest first. Should two different snapshots have one name, the later push's gets a suffix.
+    pub fn snapshots(&self) -> Vec<Shelved> {
+        let mut manifests: Vec<_> =
+            self.manifests.iter().filter_map(|(object, manifest)| Some((*object, manifest.as_ref()?))).collect();
+        manifests.sort_unstable_by_key(|(object, _)| *object);
+        let (mut snapshots, mut names) = (HashMap::new(), HashSet::new());
+        for (object, manifest) in manifests {
+            let snapshot = snapshots.entry((&manifest.name, manifest.root)).or_insert_with(|| {
+                let mut manifest = manifest.clone();
+                if !names.insert(manifest.name.clone()) {
+                    let stem = &manifest.name[..manifest.name.floor_char_boundary(240)];
+                    manifest.name = format!("{stem}~{:08x}", manifest.root.prefix() >> 32);
+                }
+                Shelved { manifest, objects: Vec::new() }
+            });
+            snapshot.objects.push(object);
+        }
+        let mut snapshots: Vec<Shelved> = snapshots.into_values().collect();
+        snapshots.sort_unstable_by_key(|snapshot| (snapshot.manifest.created, snapshot.objects[0]));
+        snapshots
+    }
+
+    /// The named snapshots, or all if none is named, oldest first.
+    pub fn select(&self, remote: &Remote<'_>, names: &[String]) -> Result<Vec<Shelved>> {
+        let mut snapshots = self.snapshots();
+        let known: HashSet<&String> = snapshots.iter().map(|snapshot| &snapshot.manifest.name).collect();
+        if let Some(unknown) = names.iter().find(|name| !known.contains(name)) {
+            let message = format!("{} has no snapshot named `{}`", remote.location, escape(unknown.as_bytes()));
+            return Err(Error::refused(Errno::ENOENT, message, "`fsctl remote list URL` shows what there is"));
+        }
+        drop(known);
+        snapshots.retain(|snapshot| names.is_empty() || names.contains(&snapshot.manifest.name));
+        Ok(snapshots)
+    }
+}
+
+/// Deletes the named snapshots' manifests, and none if one of the names is unknown. Their packs stay.
+pub fn delete(remote: &Remote<'_>, names: &[String], dry_run: bool) -> Result<Vec<String>> {
+    if names.is_empty() {
+        return Ok(Vec::new());
+    }
+    let snapshots = Shelf::read(remote)?.select(remote, names)?;
+    let objects: Vec<Name> = snapshots.iter().flat_map(|snapshot| &snapshot.objects).copied().collect();
+    if !dry_run {
+        in_parallel(&objects, |name| remote.delete(Folder::Snapshots, *name))?;
+    }
+    Ok(snapshots.into_iter().map(|snapshot| snapshot.manifest.name).collect())
+}

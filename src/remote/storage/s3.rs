@@ -1,0 +1,147 @@
+//! An S3 client from AWS's usual variables, and from nothing else.
+
+use std::time::Duration;
+
+use nix::errno::Errno;
+use object_store::aws::{AmazonS3, AmazonS3Builder};
+use object_store::{BackoffConfig, Certificate, ClientOptions, RetryConfig};
+
+use crate::error::{Context, Error, Result};
+use crate::remote::Environment;
+use crate::text::escape;
+
+/// Passed on as they are. Of two that mean the same, the later wins.
+const SETTINGS: [&str; 18] = [
+    "AWS_ACCESS_KEY_ID",
+    "AWS_SECRET_ACCESS_KEY",
+    "AWS_SESSION_TOKEN",
+    "AWS_DEFAULT_REGION",
+    "AWS_REGION",
+    "AWS_WEB_IDENTITY_TOKEN_FILE",
+    "AWS_ROLE_ARN",
+    "AWS_ROLE_SESSION_NAME",
+    "AWS_CONTAINER_CREDENTIALS_RELATIVE_URI",
+    "AWS_CONTAINER_CREDENTIALS_FULL_URI",
+    "AWS_CONTAINER_AUTHORIZATION_TOKEN_FILE",
+    "AWS_SKIP_SIGNATURE",
+    "AWS_VIRTUAL_HOSTED_STYLE_REQUEST",
+    "AWS_REQUEST_PAYER",
+    "AWS_SERVER_SIDE_ENCRYPTION",
+    "AWS_SSE_KMS_KEY_ID",
+    "AWS_ALLOW_HTTP",
+    "AWS_TIMEOUT",
+];
+/// Each of these sets names a source of credentials.
+const SOURCES: [&[&str]; 5] = [
+    &["AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"],
+    &["AWS_WEB_IDENTITY_TOKEN_FILE", "AWS_ROLE_ARN"],
+    &["AWS_CONTAINER_CREDENTIALS_RELATIVE_URI"],
+    &["AWS_CONTAINER_CREDENTIALS_FULL_URI", "AWS_CONTAINER_AUTHORIZATION_TOKEN_FILE"],
+    &[METADATA_ENDPOINT],
+];
+const METADATA_ENDPOINT: &str = "AWS_EC2_METADATA_SERVICE_ENDPOINT";
+const SECRETS: [&str; 3] = ["AWS_SESSION_TOKEN", "AWS_SECRET_ACCESS_KEY", "AWS_ACCESS_KEY_ID"];
+const ATTEMPTS_DEFAULT: usize = 10;
+/// For one request. It lets the packs that are in flight through a line of one Mbit/s.
+const TIMEOUT: Duration = Duration::from_secs(300);
+
+fn bad(name: &str, expected: &str) -> Error {
+    Error::invalid(format!("{name} is not {expected}"), "correct it, or unset it")
+}
+
+/// `object_store` panics on what doesn't fit a header or a URL, so that must not reach it.
+fn setting<'a>(environment: &'a Environment, name: &str) -> Result<Option<&'a str>> {
+    let fits = |byte: u8| match name {
+        _ if name.ends_with("_FILE") => true,
+        _ if name.ends_with("_REGION") => byte.is_ascii_alphanumeric() || b"-_.".contains(&byte),
+        _ => byte.is_ascii_graphic() || byte == b' ',
+    };
+    match environment.get(name) {
+        Some(value) if !value.bytes().all(fits) => Err(bad(name, "valid: it has a character that it cannot have")),
+        value => Ok(value),
+    }
+}
+
+/// The first of these variables that is set, as a URL.
+fn address(environment: &Environment, names: &[&str]) -> Result<Option<String>> {
+    let Some((name, value)) = names.iter().find_map(|name| Some((name, environment.get(name)?))) else {
+        return Ok(None);
+    };
+    let is_plain = |url: &url::Url| {
+        let fits = url.as_str().bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._~:/[]%".contains(&byte));
+        matches!(url.scheme(), "http" | "https") && fits && url.as_str().len() < 1000
+    };
+    let url = url::Url::parse(value).ok().filter(is_plain);
+    let url = url.ok_or_else(|| bad(name, "a plain URL such as https://HOST:PORT"))?;
+    Ok(Some(url.as_str().trim_end_matches('/').into()))
+}
+
+fn client_options(environment: &Environment, is_http: bool) -> Result<ClientOptions> {
+    // Whoever writes http:// means it.
+    let mut options = ClientOptions::new().with_timeout(TIMEOUT).with_allow_http(is_http);
+    if let Some(path) = environment.get("AWS_CA_BUNDLE") {
+        let bundle = std::fs::read(path).context("read AWS_CA_BUNDLE")?;
+        let certificates = Certificate::from_pem_bundle(&bundle).ok().filter(|found| !found.is_empty());
+        let certificates = certificates.ok_or_else(|| bad("AWS_CA_BUNDLE", "a file of PEM certificates"))?;
+        options = certificates.into_iter().fold(options, ClientOptions::with_root_certificate);
+    }
+    let either_case = |name: &str| environment.get(name).or_else(|| environment.get(&name.to_lowercase()));
+    if let Some(proxy) = either_case(if is_http { "HTTP_PROXY" } else { "HTTPS_PROXY" }) {
+        options = options.with_proxy_url(proxy).with_proxy_excludes(either_case("NO_PROXY").unwrap_or_default());
+    }
+    Ok(options)
+}
+
+pub fn connect(bucket: &str, environment: &Environment) -> Result<AmazonS3> {
+    // Left to itself, the client would go and ask a metadata service.
+    let is_anonymous = environment.get("AWS_SKIP_SIGNATURE") == Some("true");
+    if !is_anonymous && !SOURCES.iter().any(|names| names.iter().all(|name| environment.get(name).is_some())) {
+        return Err(Error::refused(
+            Errno::EACCES,
+            "there are no credentials for S3 in the environment",
+            "set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY (for a scheduled push, where the store is mounted); \
+             `aws configure export-credentials --format env` prints a profile's",
+        ));
+    }
+    let attempts = environment.get("AWS_MAX_ATTEMPTS").map_or(Some(ATTEMPTS_DEFAULT), |text| text.parse().ok());
+    let retries = attempts.and_then(|attempts| attempts.checked_sub(1));
+    let retry = RetryConfig {
+        backoff: BackoffConfig { init_backoff: Duration::from_millis(250), ..BackoffConfig::default() },
+        max_retries: retries.ok_or_else(|| bad("AWS_MAX_ATTEMPTS", "a number above zero"))?,
+        retry_timeout: TIMEOUT * 2,
+    };
+    let endpoint = address(environment, &["AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT"])?;
+    let is_http = endpoint.as_ref().is_some_and(|endpoint| endpoint.starts_with("http:"));
+    let mut builder = AmazonS3Builder::new()
+        .with_bucket_name(bucket)
+        .with_retry(retry)
+        .with_client_options(client_options(environment, is_http)?)
+        // Objects are deleted one by one, which every server can do.
+        .with_disable_bulk_delete(true);
+    if let Some(endpoint) = endpoint {
+        builder = builder.with_endpoint(endpoint);
+    }
+    if let Some(endpoint) = address(environment, &[METADATA_ENDPOINT])? {
+        builder = builder.with_metadata_endpoint(endpoint);
+    }
+    for name in SETTINGS {
+        if let Some(value) = setting(environment, name)? {
+            builder = builder.with_config(name.to_lowercase().parse().context(format_args!("use {name}"))?, value);
+        }
+    }
+    builder.build().map_err(|error| {
+        let cause = escape(redact(error.to_string(), environment).as_bytes());
+        Error::invalid(format!("cannot set up the S3 client: {cause}"), "check the AWS_ variables")
+    })
+}
+
+/// The code in an S3 error's XML, such as `SignatureDoesNotMatch`.
+pub fn error_code(message: &str) -> Option<&str> {
+    Some(message.split_once("<Code>")?.1.split_once("</Code>")?.0)
+}
+
+/// Servers quote a request's credentials in their errors, which end up in logs and task records.
+pub fn redact(message: String, environment: &Environment) -> String {
+    let secrets = SECRETS.into_iter().filter_map(|name| environment.get(name));
+    secrets.fold(message, |message, secret| message.replace(secret, "[hidden]"))
+}

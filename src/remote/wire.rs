@@ -1,0 +1,86 @@
+//! The pieces that streams and remote objects have in common: how each begins, and how an entry is described.
+
+use bytes::Bytes;
+use nix::errno::Errno;
+
+use crate::codec::Reader;
+use crate::error::{Error, Result};
+use crate::store::{CONTENT_BYTES_MAX, Hash, Kind, Packed};
+
+/// Covers the trees inside too: it goes up whenever a node could mean something that an older release misreads.
+const VERSION: u32 = 1;
+pub const PREAMBLE_BYTES: usize = 12;
+pub const LABEL_BYTES: usize = 42;
+
+/// The first eight bytes of a stream or an object, which say what it is.
+#[derive(Clone, Copy)]
+pub struct Magic(pub &'static [u8; 8]);
+
+impl Magic {
+    pub fn preamble(self) -> Vec<u8> {
+        [&self.0[..], &VERSION.to_le_bytes()].concat()
+    }
+
+    /// What follows the preamble. None if `bytes` are something else, and an error if they are of a newer version.
+    pub fn strip<'a>(self, bytes: &'a [u8], what: &str) -> Result<Option<&'a [u8]>> {
+        let Some((version, rest)) = bytes.strip_prefix(self.0).and_then(<[u8]>::split_first_chunk) else {
+            return Ok(None);
+        };
+        match u32::from_le_bytes(*version) {
+            0 => Ok(None),
+            VERSION => Ok(Some(rest)),
+            newer => Err(Error::refused(
+                Errno::EPROTONOSUPPORT,
+                format!("{what} has format version {newer}, and this moltfs reads only version {VERSION}"),
+                "upgrade moltfs on this machine",
+            )),
+        }
+    }
+}
+
+/// What an entry claims to be.
+#[derive(Clone, Copy, Debug)]
+pub struct Label {
+    pub kind: Kind,
+    pub compressed: bool,
+    pub payload_bytes: u32,
+    pub content_bytes: u32,
+    pub hash: Hash,
+}
+
+impl Label {
+    pub fn encode(entry: &Packed) -> [u8; LABEL_BYTES] {
+        let (header, mut bytes) = (&entry.header, [0; LABEL_BYTES]);
+        bytes[..2].copy_from_slice(&[header.kind as u8, header.compressed.into()]);
+        bytes[2..6].copy_from_slice(&header.payload_bytes.to_le_bytes());
+        bytes[6..10].copy_from_slice(&header.content_bytes.to_le_bytes());
+        bytes[10..].copy_from_slice(&header.hash.0);
+        bytes
+    }
+
+    pub fn decode(bytes: &[u8; LABEL_BYTES]) -> Result<Self> {
+        let mut reader = Reader::new(bytes, "entry label");
+        let kind = Kind::from_byte(reader.byte()?).filter(|kind| matches!(kind, Kind::Chunk | Kind::Node));
+        let label = Self {
+            kind: kind.ok_or_else(|| reader.malformed())?,
+            compressed: reader.byte()? == 1,
+            payload_bytes: u32::from_le_bytes(reader.array()?),
+            content_bytes: u32::from_le_bytes(reader.array()?),
+            hash: Hash(reader.array()?),
+        };
+        let fits = label.payload_bytes.max(label.content_bytes) as usize <= CONTENT_BYTES_MAX;
+        reader.require(bytes[1] <= 1 && fits).map(|()| label)
+    }
+
+    pub fn with_payload(&self, payload: Bytes) -> Packed {
+        Packed::from_payload(self.kind, self.hash, self.compressed, self.content_bytes, payload)
+    }
+}
+
+/// Damage in what came from elsewhere calls for another next step than damage in the store. Other errors pass.
+pub fn blame(error: Error, what: &str, hint: &str) -> Error {
+    match error {
+        Error::Damaged(cause) => Error::refused(Errno::EBADMSG, format!("{what} is damaged: {cause}"), hint),
+        other => other,
+    }
+}
