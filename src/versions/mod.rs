@@ -1,5 +1,23 @@
 //! Working with snapshots and forks: comparing, measuring, restoring, merging and purging. None of it needs a mount.
 
+mod compare;
+mod diff;
 mod du;
+mod identity;
+mod merge;
+mod purge;
+mod restore;
+mod target;
 
+pub use self::diff::{Change, ChangeKind, diff};
 pub use self::du::{Usage, usage, would_free};
+pub use self::merge::{Cause, MergeOptions, Merged, Side, merge};
+pub use self::purge::{PurgeOptions, Purged, Rewrite, purge};
+pub use self::restore::{PromoteOptions, Replaced, promote, rollback};
+use crate::error::Result;
+use crate::volume::Volume;
+
+/// Makes the last commit hold every write so far. A store that takes no writes is looked at as it stands.
+pub fn catch_up(volume: &Volume) -> Result<()> {
+    if volume.store().check_writable().is_ok() { volume.sync() } else { Ok(()) }
+}

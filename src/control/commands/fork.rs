@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::refs::{self, DeleteArgs};
+use super::versions::{merge, promote};
 use crate::control::{Call, Outcome, Service};
 use crate::error::Result;
 use crate::volume::RefKind;
@@ -22,11 +23,21 @@ pub enum Command {
     List,
     /// Delete forks, with all their changes
     Delete(DeleteArgs),
+    /// Make the tree that a fork came from what the fork is, unless that tree has moved on
+    Promote(promote::Args),
+    /// Bring a fork's changes into the tree that it came from; on a conflict, list the paths and change nothing
+    Merge(merge::Args),
 }
 
 impl Command {
     pub fn writes(&self) -> bool {
-        !matches!(self, Self::List | Self::Delete(DeleteArgs { dry_run: true, .. }))
+        match self {
+            Self::Create { .. } => true,
+            Self::List => false,
+            Self::Delete(args) => !args.dry_run,
+            Self::Promote(args) => !args.dry_run,
+            Self::Merge(args) => !args.dry_run,
+        }
     }
 
     pub fn run(&self, service: &Service, call: &mut Call<'_>) -> Result<Outcome> {
@@ -34,6 +45,8 @@ impl Command {
             Self::Create { name, from } => refs::create(service, call, RefKind::Fork, Some(name), from.as_deref()),
             Self::List => refs::list(service, RefKind::Fork),
             Self::Delete(args) => args.run(service, RefKind::Fork),
+            Self::Promote(args) => args.run(service, call),
+            Self::Merge(args) => args.run(service, call),
         }
     }
 }

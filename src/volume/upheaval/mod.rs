@@ -1,5 +1,7 @@
 //! Changes that don't come through the kernel, and that it must be told of: a tree gets another root, or goes.
 
+mod transplant;
+
 use super::directory::Entry;
 use super::key::{Key, Section};
 use super::live::State;
@@ -62,9 +64,12 @@ impl LiveTree {
             }
         }
         if new.is_some() && self.is_writable() {
-            for ino in upheaval.inodes.iter().filter(|ino| keep_open_files && self.is_open(**ino)) {
-                if let Err(error) = state.workspace.files.adopt_as_orphan(&before, *ino) {
-                    tracing::warn!("cannot keep the open inode {}: {error}", ino.0);
+            for ino in &upheaval.inodes {
+                let keeps = keep_open_files && self.is_open(*ino);
+                if let Err(error) =
+                    state.workspace.files.atomically(|files| self.carry_over(files, &before, *ino, keeps))
+                {
+                    tracing::warn!("cannot keep the inode {} for those who use it: {error}", ino.0);
                 }
             }
             self.reap_all(&mut state.workspace);
@@ -72,6 +77,28 @@ impl LiveTree {
         }
         state.update_debt();
         upheaval
+    }
+
+    /// Sees to it that a number which is in use goes on meaning the same file, or none.
+    fn carry_over(&self, files: &mut Files, before: &Files, ino: Ino, is_open: bool) -> Result<()> {
+        let Some(old) = before.find_inode(ino)? else { return Ok(()) };
+        match files.find_inode(ino)? {
+            Some(new) if new.links == 0 => files.erase(ino)?,
+            Some(new) if new.is_same_file(&old) => return Ok(()),
+            // The kernel would take a root with another birth for a stranger, and fail whoever is in it.
+            Some(_) if ino == Ino::ROOT => return files.update_inode(ino, |root| root.born = old.born).map(drop),
+            // A tree from another store has another file under this number. Neither a shell that is in the old one
+            // nor an `ftruncate` of it must reach the new one.
+            Some(_) => files.renumber(ino, self.shared.new_ino()?)?,
+            None => {}
+        }
+        // An open file that the new root has no name for lives on as if it had been unlinked.
+        if old.kind == FileKind::Regular && is_open {
+            files.put_inode(ino, &Inode { links: 0, ..old })?;
+            files.copy_body(ino, before, ino)?;
+            files.set_orphan(ino, true)?;
+        }
+        Ok(())
     }
 
     /// Only what concerns inodes that are in use: nobody caches the others.
@@ -100,23 +127,5 @@ impl LiveTree {
             }
         }
         Ok(())
-    }
-}
-
-impl Files {
-    /// An open file that the new root lacks lives on as if it had been unlinked.
-    fn adopt_as_orphan(&mut self, source: &Self, ino: Ino) -> Result<()> {
-        let Some(inode) = source.find_inode(ino)?.filter(|inode| inode.kind == FileKind::Regular) else {
-            return Ok(());
-        };
-        if self.find_inode(ino)?.is_some() {
-            return Ok(());
-        }
-        self.atomically(|files| {
-            files.put_inode(ino, &Inode { links: 0, ..inode })?;
-            files.copy_section(source, ino, Section::Xattr)?;
-            files.copy_section(source, ino, Section::Extent)?;
-            files.set_orphan(ino, true)
-        })
     }
 }

@@ -1,0 +1,59 @@
+//! `diff`.
+
+use serde::{Deserialize, Serialize};
+
+use crate::control::{Call, Lines, Outcome, Service};
+use crate::error::Result;
+use crate::text::escape;
+use crate::versions::{Change, ChangeKind, catch_up, diff};
+use crate::volume::{Files, RefKind};
+
+#[derive(Clone, Debug, clap::Args, Serialize, Deserialize)]
+pub struct Args {
+    /// The earlier state: main, a snapshot, a fork or @N
+    #[arg(value_name = "REF")]
+    old: String,
+    /// The later state [default: the tree that PATH is in]
+    #[arg(value_name = "REF")]
+    new: Option<String>,
+    /// Compare the one REF, a fork, with its merge base: list what `fork merge` would bring
+    #[arg(long, conflicts_with = "new")]
+    #[serde(default)]
+    base: bool,
+}
+
+impl Args {
+    pub fn run(&self, service: &Service, call: &mut Call<'_>) -> Result<Outcome> {
+        let volume = &service.volume;
+        catch_up(volume)?;
+        let changes = if self.base {
+            let head = volume.hold_head()?;
+            let fork = head.catalog.require(&self.old, Some(RefKind::Fork))?;
+            let [old, new] = [fork.base.unwrap_or(fork.root), fork.root].map(|root| Files::open(volume.forest(), root));
+            diff(volume, &old, &new, call.progress)?
+        } else {
+            let (old, new) = (volume.version(&self.old)?, volume.version(self.new.as_deref().unwrap_or(call.here))?);
+            diff(volume, &old.files, &new.files, call.progress)?
+        };
+        let mut lines = Lines::new(call);
+        for Change { path, kind, from, is_directory } in changes {
+            let (path, from) = (escape(&path), from.map(|from| escape(&from)));
+            let slash = if is_directory { "/" } else { "" };
+            let source = from.as_ref().map_or(String::new(), |from| format!("{from}{slash} -> "));
+            let json =
+                serde_json::json!({ "change": word(kind), "path": path, "from": from, "directory": is_directory });
+            lines.push(&json, format_args!("{:9} {source}{path}{slash}", word(kind)))?;
+        }
+        lines.finish()
+    }
+}
+
+fn word(kind: ChangeKind) -> &'static str {
+    match kind {
+        ChangeKind::Removed => "removed",
+        ChangeKind::Added => "added",
+        ChangeKind::Renamed => "renamed",
+        ChangeKind::Modified => "modified",
+        ChangeKind::Metadata => "metadata",
+    }
+}

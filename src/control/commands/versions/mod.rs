@@ -1,0 +1,49 @@
+//! The commands that work on the trees of snapshots and forks.
+
+mod diff;
+mod du;
+pub mod merge;
+pub mod promote;
+mod purge;
+mod rollback;
+
+use serde::{Deserialize, Serialize};
+
+use crate::control::{Call, Outcome, Service, Surroundings};
+use crate::error::Result;
+
+#[derive(Clone, Debug, clap::Subcommand, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Command {
+    /// List what was added, removed, renamed or changed from one tree to another
+    Diff(diff::Args),
+    /// Show what each tree refers to and what it alone holds
+    Du(du::Args),
+    /// Make a tree what it was in a snapshot; its present state is kept as a new one, whose name is printed
+    Rollback(rollback::Args),
+    /// Remove paths from every tree and snapshot, and erase their content from the data file
+    Purge(purge::Args),
+}
+
+impl Command {
+    pub fn writes(&self) -> bool {
+        match self {
+            Self::Diff(_) | Self::Du(_) => false,
+            Self::Rollback(args) => !args.dry_run,
+            Self::Purge(args) => args.writes(),
+        }
+    }
+
+    pub fn prepare(&mut self, surroundings: &Surroundings) -> Result<()> {
+        if let Self::Purge(args) = self { args.prepare(surroundings) } else { Ok(()) }
+    }
+
+    pub fn run(&self, service: &Service, call: &mut Call<'_>) -> Result<Outcome> {
+        match self {
+            Self::Diff(args) => args.run(service, call),
+            Self::Du(args) => args.run(service, call),
+            Self::Rollback(args) => args.run(service),
+            Self::Purge(args) => args.run(service, call),
+        }
+    }
+}

@@ -1,0 +1,32 @@
+//! `rollback`.
+
+use serde::{Deserialize, Serialize};
+
+use crate::control::{Outcome, Service};
+use crate::error::Result;
+use crate::versions::{Replaced, rollback};
+
+#[derive(Clone, Debug, clap::Args, Serialize, Deserialize)]
+pub struct Args {
+    /// The snapshot to go back to, or @N for main as it was in a commit
+    snapshot: String,
+    /// main or the fork to roll back [default: the tree that the snapshot was taken of]
+    #[arg(long, alias = "onto", value_name = "TREE")]
+    into: Option<String>,
+    /// Only say which tree would be rolled back
+    #[arg(long)]
+    #[serde(default)]
+    pub dry_run: bool,
+}
+
+impl Args {
+    /// Prints the new snapshot's name alone, for `$(...)`.
+    pub fn run(&self, service: &Service) -> Result<Outcome> {
+        let Self { snapshot, into, dry_run } = self;
+        let Replaced { tree, kept } = rollback(&service.volume, snapshot, into.as_deref(), *dry_run)?;
+        let json = serde_json::json!({ "tree": tree, "to": snapshot, "snapshot": kept, "dry_run": dry_run });
+        let Some(kept) = kept else { return Outcome::new(json, format!("would roll {tree} back to {snapshot}")) };
+        let note = format!("rolled {tree} back to {snapshot}; `fsctl rollback {kept}` undoes that");
+        Ok(Outcome { notes: vec![note], ..Outcome::new(json, kept)? })
+    }
+}

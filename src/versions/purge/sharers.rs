@@ -1,0 +1,119 @@
+//! Finds the files that stay, and hold some of the content that a purge is to erase.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use hashbrown::HashSet;
+
+use super::Holder;
+use super::remove::Condemned;
+use crate::error::Result;
+use crate::progress::Progress;
+use crate::store::Hash;
+use crate::tree::{Item, Link, Tree};
+use crate::volume::{Catalog, Files, Ino, Key, Section, TreeId, Volume};
+
+/// What an extent holds.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Piece {
+    Chunk(Hash),
+    Inline(blake3::Hash),
+}
+
+impl Piece {
+    fn of(extent: &Item) -> Self {
+        extent.link().and_then(Link::stored).map_or_else(|| Self::Inline(blake3::hash(extent.value())), Self::Chunk)
+    }
+}
+
+/// The content of the files that are purged.
+#[derive(Default)]
+pub struct Content(HashSet<Piece>);
+
+fn pieces_of(files: &Files, ino: Ino) -> impl Iterator<Item = Result<Piece>> {
+    files.section(ino, Section::Extent).map(|item| Ok(Piece::of(&item?)))
+}
+
+impl Content {
+    pub fn add(&mut self, files: &Files, ino: Ino) -> Result<()> {
+        pieces_of(files, ino).try_for_each(|piece| piece.map(|piece| _ = self.0.insert(piece)))
+    }
+
+    pub fn chunks(&self) -> impl Iterator<Item = Hash> {
+        self.0.iter().filter_map(|piece| if let Piece::Chunk(hash) = piece { Some(*hash) } else { None })
+    }
+
+    /// Gives up what other files hold, and returns their paths, each with the trees in which it holds some.
+    pub(super) fn take_shared(
+        &mut self,
+        volume: &Volume,
+        catalog: &Catalog,
+        mut holders: Vec<Holder>,
+        condemned: &Condemned<'_>,
+        progress: &Progress,
+    ) -> Result<BTreeMap<Vec<u8>, Vec<String>>> {
+        holders.extend(catalog.get(TreeId::CONFIG)?.map(|row| Holder {
+            files: Files::open(volume.forest(), row.root),
+            root: row.root,
+            is_base: false,
+            row,
+        }));
+        // Neighbours in this order differ little.
+        holders.sort_by_key(|holder| (holder.row.origin, holder.row.id));
+        let suspects = self.suspects(volume, &holders, condemned, progress)?;
+        let (mut sharers, mut shared) = (BTreeMap::<Vec<u8>, Vec<String>>::new(), HashSet::new());
+        for holder in &holders {
+            for &ino in &suspects {
+                let (files, name) = (&holder.files, &holder.row.name);
+                let Some(inode) = files.find_inode(ino)?.filter(|inode| !condemned.includes(ino, inode)) else {
+                    continue;
+                };
+                let mut paths = files.paths(ino)?;
+                paths.retain(|path| holder.row.id == TreeId::CONFIG || !condemned.covers(path));
+                if paths.is_empty() && !(inode.links == 0 && holder.is_writable()) {
+                    continue;
+                }
+                let mut pieces = pieces_of(files, ino).collect::<Result<Vec<_>>>()?;
+                pieces.retain(|piece| self.0.contains(piece));
+                for path in paths.into_iter().filter(|_| !pieces.is_empty()) {
+                    let trees = sharers.entry(path).or_default();
+                    trees.extend((trees.last() != Some(name)).then(|| name.clone()));
+                }
+                shared.extend(pieces);
+            }
+            progress.advance(1)?;
+        }
+        self.0.retain(|piece| !shared.contains(piece));
+        Ok(sharers)
+    }
+
+    /// The numbers of the files that hold some of the content in any tree. Of each tree after the first, only what
+    /// differs from the one before is read.
+    fn suspects(
+        &self,
+        volume: &Volume,
+        holders: &[Holder],
+        condemned: &Condemned<'_>,
+        progress: &Progress,
+    ) -> Result<BTreeSet<Ino>> {
+        progress.begin("looking for copies", 0);
+        let (mut suspects, empty) = (BTreeSet::new(), Tree::new(volume.forest()));
+        let mut previous = &empty;
+        for Holder { files, .. } in holders.iter().filter(|_| !self.0.is_empty()) {
+            for difference in std::mem::replace(&mut previous, &files.tree).diff(&files.tree) {
+                let Some(item) = difference?.1 else { continue };
+                let (ino, section, _) = Key::parse(item.key())?;
+                // A copy in a tree from another store may have the number, and so the very extents, of a purged file.
+                let holds_some = match section {
+                    Section::Extent => self.0.contains(&Piece::of(&item)),
+                    Section::Inode => condemned.has_number(ino),
+                    _ => false,
+                };
+                if holds_some && !suspects.contains(&ino) && !condemned.includes(ino, &files.inode(ino)?) {
+                    suspects.insert(ino);
+                }
+                progress.advance(1)?;
+            }
+        }
+        Ok(suspects)
+    }
+}

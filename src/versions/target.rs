@@ -1,0 +1,60 @@
+//! The writable tree that a rollback, a promotion or a merge changes.
+
+use nix::errno::Errno;
+
+use crate::error::{Error, Result};
+use crate::store::Purpose;
+use crate::volume::{Catalog, Freeze, Ref, RefKind, Transaction, TreeId, Volume};
+
+/// The tree that the user has named, or else the one that `source` came from.
+pub fn target_of(catalog: &Catalog, source: &Ref, named: Option<&str>) -> Result<Ref> {
+    let Some(named) = named else {
+        // A commit's row is main's own, and what came from another store has no origin here.
+        return catalog.get(source.origin.unwrap_or(TreeId::MAIN))?.ok_or_else(|| {
+            let message = format!("the fork that `{}` was taken from has been deleted", source.name);
+            Error::refused(Errno::ENOENT, message, "name main or another fork with --into")
+        });
+    };
+    let target = catalog.require(named, None)?;
+    if target.kind == RefKind::Snapshot {
+        let hint = format!("name main or a fork; `fsctl fork create NAME --from {named}` makes one of it");
+        return Err(Error::refused(Errno::EROFS, format!("`{named}` is a snapshot, which cannot change"), hint));
+    }
+    if source.kind == RefKind::Fork && source.id == target.id {
+        return Err(Error::invalid(format!("`{named}` cannot go into itself"), "name main or another fork"));
+    }
+    Ok(target)
+}
+
+/// Runs `work` on `target` as it is with every write so far. It takes no other until `work`'s changes are in place.
+pub fn with_frozen<T>(
+    volume: &Volume,
+    target: &Ref,
+    work: impl FnOnce(&mut Transaction<'_>, Ref) -> Result<T>,
+) -> Result<T> {
+    // Going back to an earlier state is one of the ways to get out of a full disk.
+    volume.make_room(0, Purpose::Shrink)?;
+    volume.flush_mappings();
+    volume.transact(Freeze::Only(&[target.id]), |transaction| {
+        let target = current(transaction.catalog(), target)?;
+        work(transaction, target)
+    })
+}
+
+/// A row that was read earlier, as it is now.
+pub fn current(catalog: &Catalog, row: &Ref) -> Result<Ref> {
+    let gone = || Error::refused(Errno::ENOENT, format!("`{}` has just been deleted", row.name), "");
+    catalog.get(row.id)?.ok_or_else(gone)
+}
+
+/// Keeps a tree's present state as a snapshot named after the `operation` that replaces it, and returns the name.
+pub fn keep(transaction: &mut Transaction<'_>, target: &Ref, operation: &str) -> Result<String> {
+    let name = transaction.dated_name(&format!("before-{operation}-"))?;
+    transaction.add(RefKind::Snapshot, &name, target.root, Some(target.id)).map(|row| row.name)
+}
+
+/// Notes that `target` now holds all that the fork has done, so that a later merge brings only what is new.
+pub fn advance_base(transaction: &mut Transaction<'_>, fork: &Ref, target: &Ref) -> Result<()> {
+    // A base means something only between two trees, so the fork now belongs to the one that it went into.
+    transaction.update(&Ref { base: Some(fork.root), origin: Some(target.id), ..fork.clone() })
+}
