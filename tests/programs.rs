@@ -93,15 +93,19 @@ fn sparse_copy_of_an_open_file_has_its_latest_writes() {
 }
 
 #[test]
-fn plain_copy_of_a_mapped_file_has_its_dirty_pages() {
+fn copies_of_a_sparse_mapped_file_have_its_dirty_pages() {
     let mount = Mount::new();
-    let file = open_read_write(mount.path("mapped"));
-    file.write_all_at(b"start", 0).unwrap();
-    file.set_len(8 * MIB).unwrap();
-    let mut mapping = map_shared(&file);
-    mapping[4 * MIB as usize..][..5].copy_from_slice(b"dirty");
-    mount.sh("cp mapped copy");
-    assert_content(mount.path("copy"), &mapping[..]);
+    // tar takes a file with no blocks for one hole, and doesn't look inside.
+    let copiers = ["cp mapped copy", "tar -Sc mapped | tar -xO >copy", "rsync -S mapped copy"];
+    for copier in copiers {
+        let file = open_read_write(mount.path("mapped"));
+        file.set_len(8 * MIB).unwrap();
+        let mut mapping = map_shared(&file);
+        mapping[4 * MIB as usize..][..5].copy_from_slice(b"dirty");
+        mount.sh(copier);
+        assert_same_bytes(&fs::read(mount.path("copy")).unwrap(), &mapping, copier);
+        mount.sh("rm mapped copy");
+    }
 }
 
 #[test]
@@ -263,6 +267,7 @@ fn renameat2_honours_each_flag() {
     assert_eq!(rename("other", "left/file", keep | exchange), Err(EINVAL));
     rename("other", "moved", keep).unwrap();
     rename("left/file", "right/dir", exchange).unwrap();
+    fs::write(mount.path("covered"), "replaced").unwrap();
     rename("moved", "covered", RenameFlags::RENAME_WHITEOUT).unwrap();
 
     for _ in 0..2 {

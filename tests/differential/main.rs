@@ -52,6 +52,11 @@ impl Run {
                 let paths = survey::paths(&self.ext4.root);
                 let (found, expected) = (self.ours.call(*user, call, &paths), self.ext4.call(*user, call, &paths));
                 assert_eq!(found, expected, "step {number}, {step:?}, among {paths:?}");
+                // Cheap enough for every step, and it names the step that is to blame.
+                for path in &paths.all {
+                    let [found, expected] = [&self.ours, &self.ext4].map(|side| side.stat(path));
+                    assert_eq!(found, expected, "{path:?} after step {number}, {step:?}");
+                }
                 let kind = format!("{call:?}").split([' ', '(']).next().unwrap().to_owned();
                 *coverage.successes.entry(kind).or_default() += u32::from(expected.is_ok());
                 coverage.errnos.extend(expected.err().map(|errno| format!("{errno:?}")));

@@ -138,7 +138,9 @@ fn id() -> impl Strategy<Value = Option<u32>> {
 }
 
 fn on_names() -> impl Strategy<Value = Call> {
-    let rename_flags = [RenameFlags::RENAME_NOREPLACE, RenameFlags::RENAME_EXCHANGE, RenameFlags::RENAME_WHITEOUT];
+    // A whiteout replaces nothing here: when that fails with ENOTEMPTY, ext4 has changed the directory's times already.
+    let whiteout = RenameFlags::RENAME_WHITEOUT | RenameFlags::RENAME_NOREPLACE;
+    let rename_flags = [RenameFlags::RENAME_NOREPLACE, RenameFlags::RENAME_EXCHANGE, whiteout];
     let rename_flags = select([&[RenameFlags::empty(); 3][..], &rename_flags].concat());
     let kinds = select(&[SFlag::S_IFIFO, SFlag::S_IFSOCK, SFlag::S_IFREG]);
     prop_oneof![

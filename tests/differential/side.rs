@@ -4,7 +4,7 @@ use std::fs::{self, DirBuilder, File, Permissions};
 use std::io;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{DirBuilderExt, FileExt, PermissionsExt, lchown, symlink};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use memmap2::MmapOptions;
 use nix::errno::Errno;
@@ -40,6 +40,10 @@ impl Side {
             None => self.make(call, paths),
         };
         result.map_err(|error| Errno::try_from(error).unwrap())
+    }
+
+    pub fn stat(&self, path: &Path) -> Option<String> {
+        fs::symlink_metadata(self.root.join(path)).ok().as_ref().map(describe_metadata)
     }
 
     fn file(&self, handle: usize) -> nix::Result<&File> {

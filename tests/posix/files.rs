@@ -201,6 +201,17 @@ fn birth_time_is_kept_through_every_change() {
 }
 
 #[test]
+fn reading_changes_no_time() {
+    let mount = Mount::new();
+    let path = mount.path("file");
+    fs::write(&path, "text").unwrap();
+    set_times(&path, TimeSpec::new(1, 2), TimeSpec::UTIME_OMIT).unwrap();
+    mount.remount();
+    assert_content(&path, "text");
+    assert_eq!(fs::metadata(&path).unwrap().atime(), 1);
+}
+
+#[test]
 fn snapshots_refuse_every_change() {
     let mount = Mount::new();
     mount.sh("echo text >file; mkdir dir");

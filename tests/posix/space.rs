@@ -113,6 +113,13 @@ fn fallocate_grows_punches_and_zeroes() {
 }
 
 #[test]
+fn fallocate_that_changes_no_byte_still_counts_as_a_change() {
+    let mount = Mount::new();
+    mount.sh("echo text >file; touch -d @1 file; fallocate -l 2 file");
+    assert!(fs::metadata(mount.path("file")).unwrap().mtime() > 1);
+}
+
+#[test]
 fn fallocate_refuses_more_than_is_free() {
     let mount = Mount::on_tmpfs(256 * MIB, "");
     let file = open_read_write(mount.path("file"));
