@@ -4,7 +4,7 @@ use std::fs::{self, File, Permissions};
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::Path;
 
-use memmap2::MmapMut;
+use memmap2::{Advice, MmapMut};
 use nix::fcntl::{AT_FDCWD, OFlag};
 use nix::sys::stat::{Mode, UtimensatFlags, utimensat};
 use nix::sys::time::TimeSpec;
@@ -24,7 +24,10 @@ pub fn open_read_write(path: impl AsRef<Path>) -> File {
 #[track_caller]
 pub fn map_shared(file: &File) -> MmapMut {
     // SAFETY: the file is the test's own, and it doesn't change while the test borrows from the mapping.
-    unsafe { MmapMut::map_mut(file) }.unwrap()
+    let mapping = unsafe { MmapMut::map_mut(file) }.unwrap();
+    // Or any child's exec would unmap its copy, which writes back the dirty pages that the test is about.
+    mapping.advise(Advice::DontFork).unwrap();
+    mapping
 }
 
 /// The permission, set-id and sticky bits.
