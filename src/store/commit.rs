@@ -51,6 +51,7 @@ impl Store {
         let (changes, contents) = {
             let mut log = self.log.lock();
             self.flush(&mut log)?;
+            self.pave(&mut log, committer.anchor.to);
             (next.number, next.from) = (committer.anchor.number + 1, committer.anchor.to);
             (next.to, next.next_generation) = (log.head, log.next_generation);
             // Taken at the same moment as the position: the index file must know no entry that a crash could tear.

@@ -3,13 +3,17 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Store;
-use super::disk::Advice;
+use super::disk::{Advice, BLOCK_BYTES};
 use super::entry::{Packed, Place};
 use super::layout::Position;
 use super::segment::{self, SegmentHeader};
 use crate::error::{Context, Error, Result};
 
 const BUFFER_BYTES: usize = 512 << 10;
+/// So many small commits in a row mean that somebody is waiting for each.
+const SMALL_COMMITS_MIN: u32 = 16;
+const SMALL_COMMIT_BYTES_MAX: u32 = 128 << 10;
+const PAVED_BYTES: u64 = 1 << 20;
 
 pub struct Log {
     /// Where the next entry goes.
@@ -17,13 +21,16 @@ pub struct Log {
     pub next_generation: u64,
     /// The store is being closed: an entry appended now would lie beyond the last anchor.
     pub closed: bool,
+    small_commits: u32,
+    /// The open segment has been written up to here, if only with zeros.
+    paved_to: u64,
     /// The bytes just before `head` that the file doesn't have yet.
     buffer: Vec<u8>,
 }
 
 impl Log {
     pub fn new(head: Position, next_generation: u64) -> Self {
-        Self { head, next_generation, closed: false, buffer: Vec::new() }
+        Self { head, next_generation, closed: false, small_commits: 0, paved_to: 0, buffer: Vec::new() }
     }
 }
 
@@ -58,7 +65,7 @@ impl Store {
         }
         let segment = self.take_segment()?;
         let header = SegmentHeader { generation: log.next_generation, previous: log.head };
-        log.next_generation += 1;
+        (log.next_generation, log.paved_to) = (log.next_generation + 1, 0);
         log.head = Position { generation: header.generation, segment, offset: segment::HEADER_BYTES };
         log.buffer.extend(header.encode(&self.layout, segment));
         self.ledger.head_room_bytes.store(self.head_room_bytes(log.head), Relaxed);
@@ -75,6 +82,23 @@ impl Store {
             log.buffer.clear();
         }
         Ok(())
+    }
+
+    /// Writes zeros ahead of a series of small commits, the last of which began at `from`. A sync of blocks that the
+    /// host has only allocated must also record that they now hold data, and takes twice as long.
+    pub(super) fn pave(&self, log: &mut Log, from: Position) {
+        if from.generation == log.head.generation {
+            let is_small = (1..=SMALL_COMMIT_BYTES_MAX).contains(&(log.head.offset - from.offset));
+            log.small_commits =
+                if is_small || from == log.head { log.small_commits.saturating_add(is_small.into()) } else { 0 };
+        }
+        let head = u64::from(log.head.offset).next_multiple_of(BLOCK_BYTES);
+        let (start, end) = (log.paved_to.max(head), (head + PAVED_BYTES).min(self.layout.segment_bytes));
+        if log.small_commits >= SMALL_COMMITS_MIN && start < end.min(head + u64::from(SMALL_COMMIT_BYTES_MAX)) {
+            // Nothing depends on the zeros. Should the disk be failing, the sync will say so.
+            let _ = self.data.write(self.layout.start_of(log.head.segment) + start, &vec![0; (end - start) as usize]);
+            log.paved_to = end;
+        }
     }
 
     /// Reads from within one entry of a segment of the given generation, wherever its bytes are by now.

@@ -16,6 +16,7 @@ mod open;
 mod pin;
 mod pipeline;
 mod read;
+mod read_ahead;
 mod recover;
 mod reindex;
 mod relocate;
@@ -68,6 +69,7 @@ pub struct Store {
     syncing: Mutex<()>,
     /// Readers share this from looking a place up until they have read it. Taking it exclusively waits for them.
     places: RwLock<()>,
+    read_ahead: read_ahead::ReadAhead,
     log: Mutex<Log>,
     /// The generation of the segment that the log is writing to.
     open_generation: AtomicU64,

@@ -105,6 +105,7 @@ impl Store {
             committer: Mutex::new(Committer { anchor, journal: recovered.journal, memo: recovered.memo }),
             syncing: Mutex::default(),
             places: RwLock::default(),
+            read_ahead: Default::default(),
             log: Mutex::new(Log::new(anchor.to, anchor.next_generation.max(anchor.to.generation + 1) + skipped)),
             open_generation: AtomicU64::new(anchor.to.generation),
             space: Mutex::new(space),

@@ -92,6 +92,9 @@ impl Store {
             let (_, record) = index.find(hash).ok_or_else(|| missing(hash))?;
             (record, index.generation_of(&record))
         };
+        if let Some(range) = self.read_ahead.after(record.place.end()) {
+            self.data.advise(range.start, range.end - range.start, Advice::Fetch);
+        }
         let mut copies = record.place.copy_offsets().map(|offset| {
             let bytes = self.read_through_log(generation, offset, record.place.copy_bytes() as usize);
             let bytes = bytes.context(format_args!("read {} {hash} at offset {offset}", record.place.kind.name()))?;
