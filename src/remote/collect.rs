@@ -3,15 +3,14 @@
 //! It plans, posts a notice, waits for the pushes that can't have seen the notice, and only then decides. Nothing but
 //! that last step has to be right. docs/remote.md has the argument.
 
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use hashbrown::HashSet;
-use nix::errno::Errno;
 use serde::Serialize;
 
 use super::Remote;
 use super::inventory::{Inventory, Row, State};
-use super::lease::{await_pushes, require_conditional_writes};
+use super::lease::{Clock, await_pushes, probe};
 use super::name::{Folder, Name};
 use super::notice::{Notice, PACKS_MAX, condemned};
 use super::pack::{PACK_BYTES, Pack, Packer};
@@ -67,21 +66,20 @@ struct Victim {
 }
 
 pub fn collect(remote: &Remote<'_>, options: SweepOptions) -> Result<Sweep> {
-    if !options.dry_run {
-        require_conditional_writes(remote)?;
-    }
+    let clock = (!options.dry_run).then(|| probe(remote)).transpose()?;
     let report = Sweep { dry_run: options.dry_run, ..Sweep::default() };
     let (shelf, inventory) = (Shelf::default(), Inventory::list(remote)?);
     let mut collection = Collection { remote, shelf, inventory, live: HashSet::new(), report };
     let notices = collection.mark()?;
     let victims = collection.plan(&condemned(&notices), options.max_unused_percent);
     collection.report.repacked_bytes = victims.iter().map(|victim| victim.kept_bytes).sum();
-    let deleted = match options.dry_run || victims.is_empty() {
-        true => victims.iter().map(|victim| victim.pack).collect(),
-        false => collection.execute(&victims, options.abandon_after)?,
+    let deleted = match clock.filter(|_| !victims.is_empty()) {
+        None => victims.iter().map(|victim| victim.pack).collect(),
+        Some(clock) => collection.execute(&victims, clock, options.abandon_after)?,
     };
     if !options.dry_run {
         remove_spent(remote, &notices)?;
+        remote.storage.remove_leftovers(Folder::Packs.name());
     }
     let report = collection.report;
     let reclaimed_bytes = deleted.iter().map(|pack| pack.bytes).sum::<u64>().saturating_sub(report.repacked_bytes);
@@ -167,7 +165,7 @@ impl Collection<'_> {
     }
 
     /// Returns the packs that were deleted.
-    fn execute(&mut self, victims: &[Victim], abandon_after: Duration) -> Result<Vec<Pack>> {
+    fn execute(&mut self, victims: &[Victim], clock: Clock, abandon_after: Duration) -> Result<Vec<Pack>> {
         let remote = self.remote;
         remote.progress.begin("repacking", self.report.repacked_bytes);
         Packer::run(remote, |packer| {
@@ -178,7 +176,7 @@ impl Collection<'_> {
         })?;
 
         let notice = Notice::post(remote, victims.iter().map(|victim| victim.pack.name).collect())?;
-        let unneeded = self.decide(&notice, abandon_after);
+        let unneeded = self.decide(&notice, clock, abandon_after);
         let unneeded = unneeded.inspect_err(|_| remote.storage.try_delete(&Folder::Condemned.key(notice.name)))?;
         remote.progress.begin("deleting", unneeded.len() as u64);
         // After an error here the notice stays, since a deletion may still be on its way.
@@ -187,8 +185,8 @@ impl Collection<'_> {
     }
 
     /// The notice's packs whose live entries all have a sound copy in a pack that nobody has condemned.
-    fn decide(&mut self, notice: &Notice, abandon_after: Duration) -> Result<Vec<Pack>> {
-        self.report.abandoned_pushes = await_pushes(self.remote, self.posted_at(notice)?, abandon_after)?;
+    fn decide(&mut self, notice: &Notice, clock: Clock, abandon_after: Duration) -> Result<Vec<Pack>> {
+        self.report.abandoned_pushes = await_pushes(self.remote, clock, abandon_after)?;
         let notices = self.mark()?;
         let ours = condemned(std::slice::from_ref(notice));
         let packs = self.inventory.packs.clone();
@@ -205,15 +203,5 @@ impl Collection<'_> {
             at_stake.iter().filter(|(hash, _)| irreplaceable.contains(hash)).map(|(_, pack)| *pack).collect();
         let unneeded = (0..).zip(packs).filter(|(at, (pack, _))| ours.contains(&pack.name) && !spared.contains(at));
         Ok(unneeded.map(|(_, (pack, _))| pack).collect())
-    }
-
-    /// By the server's clock. A listing that lacks what was just written can't be trusted with the leases either.
-    fn posted_at(&self, notice: &Notice) -> Result<SystemTime> {
-        let listed = self.remote.list(Folder::Condemned)?.into_iter().find(|(name, _)| *name == notice.name);
-        listed.map(|(_, object)| object.modified).ok_or_else(|| {
-            let message = format!("{} does not list an object that was just written", self.remote.location);
-            let hint = "nothing was deleted; unless another collection ran at the same time, this server is unsafe";
-            Error::refused(Errno::EAGAIN, message, hint)
-        })
     }
 }

@@ -73,25 +73,35 @@ impl<'a> Lease<'a> {
     }
 }
 
-/// Refuses a server on which a fence would stop nobody.
-pub fn require_conditional_writes(remote: &Remote<'_>) -> Result<()> {
+/// The server's clock, which dates the leases.
+#[derive(Clone, Copy)]
+pub struct Clock {
+    reading: SystemTime,
+    read_at: Instant,
+}
+
+/// Refuses a server on which a fence would stop nobody, or a lease could go unseen.
+pub fn probe(remote: &Remote<'_>) -> Result<Clock> {
     let name = Name::new(0)?;
     remote.put(Folder::Probes, name, vec![Bytes::from_static(b"first")])?;
-    let second = remote.create(Folder::Probes, name, Bytes::from_static(b"second"));
+    let answers = (remote.list(Folder::Probes), remote.create(Folder::Probes, name, Bytes::from_static(b"second")));
     remote.storage.try_delete(&Folder::Probes.key(name));
-    if second? == Creation::Taken {
-        return Ok(());
-    }
+    let flaw = match (answers.0?.into_iter().find(|(listed, _)| *listed == name), answers.1?) {
+        (Some((_, object)), Creation::Taken) => return Ok(Clock { reading: object.modified, read_at: Instant::now() }),
+        (None, Creation::Taken) => "does not list an object that was just written",
+        _ => "does not honour conditional writes",
+    };
     Err(Error::refused(
         Errno::EOPNOTSUPP,
-        format!("{} does not honour conditional writes, so collecting there could ruin a push", remote.location),
+        format!("{} {flaw}, so collecting there could ruin a push", remote.location),
         "nothing was deleted; to free space, push what you keep to a new prefix and delete this one",
     ))
 }
 
 /// Returns once every push that is running now has ended, or has been silent for `patience` and is fenced off.
-/// `now` is the time by the server's clock. Returns how many were fenced off.
-pub fn await_pushes(remote: &Remote<'_>, now: SystemTime, patience: Duration) -> Result<u64> {
+/// Returns how many were fenced off.
+pub fn await_pushes(remote: &Remote<'_>, clock: Clock, patience: Duration) -> Result<u64> {
+    let now = clock.reading + clock.read_at.elapsed();
     let list = || -> Result<HashMap<Name, SystemTime>> {
         Ok(remote.list(Folder::Pushes)?.into_iter().map(|(name, object)| (name, object.modified)).collect())
     };

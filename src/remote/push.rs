@@ -3,23 +3,28 @@
 use fixedbitset::FixedBitSet;
 use hashbrown::{HashMap, HashSet};
 use nix::errno::Errno;
+use parking_lot::Mutex;
 
 use super::inventory::Inventory;
 use super::lease::{Lease, SNAPSHOTS_MAX};
 use super::local::{Outgoing, hold_by_root, hold_snapshots};
-use super::name::Folder;
+use super::name::{Folder, Name};
 use super::notice::{Notice, condemned};
 use super::pack::{Pack, Packer, Table};
 use super::parallel::in_parallel;
 use super::shelf::Shelf;
-use super::wire::LABEL_BYTES;
+use super::wire::travel_bytes;
 use super::{Manifest, Remote, Selection, Transfer};
 use crate::error::{Error, Result};
-use crate::store::{Hash, Record, Slot, Store};
+use crate::store::{Hash, Slot, Store};
 use crate::volume::Volume;
 
 /// Tables are read for up to half of what they could save, and always for this much.
 const TABLE_BYTES_MIN: u64 = 128 << 10;
+/// However small a table is, it costs a request.
+const TABLE_COST_BYTES_MIN: u64 = 2 << 10;
+/// Snapshots share packs until they have added this much. Then their manifests are written.
+const GROUP_BYTES: u64 = 64 << 20;
 const VERIFIED_AT_ONCE: usize = 1 << 16;
 /// How often a push begins again after a collection has fenced it off.
 const ATTEMPTS: usize = 3;
@@ -31,15 +36,11 @@ struct Lacking {
     bytes: u64,
 }
 
-fn weight(record: &Record) -> u64 {
-    LABEL_BYTES as u64 + u64::from(record.place.payload_bytes)
-}
-
 impl Lacking {
     fn strike(&mut self, store: &Store, hash: &Hash) {
         if let Some((slot, record)) = store.find(hash).filter(|(slot, _)| self.slots.contains(slot.index())) {
             self.slots.remove(slot.index());
-            self.bytes = self.bytes.saturating_sub(weight(&record));
+            self.bytes = self.bytes.saturating_sub(travel_bytes(&record));
         }
     }
 }
@@ -111,7 +112,7 @@ impl Push<'_> {
         let mut lacking = Lacking::default();
         outgoing.clone().walk(&roots, false, &mut |slot, record| {
             lacking.slots.grow_and_insert(slot.index());
-            lacking.bytes += weight(record);
+            lacking.bytes += travel_bytes(record);
             progress.advance(1)
         })?;
         if self.verify {
@@ -121,32 +122,40 @@ impl Push<'_> {
         }
 
         progress.begin("pushing", lacking.bytes);
-        for (done, (manifest, is_there)) in queue.iter().enumerate() {
+        let mut done = 0;
+        while done < queue.len() {
+            let (mut packed, mut packed_bytes) = (0, 0);
             Packer::run(remote, |packer| {
-                outgoing.walk(&[manifest.root], lacking.bytes > 0, &mut |slot, record| {
-                    if !lacking.slots.contains(slot.index()) {
-                        return Ok(());
-                    }
-                    self.report.entries += 1;
-                    packer.add(&store.get_packed(&record.hash)?)
-                })
+                while done + packed < queue.len() && packed_bytes < GROUP_BYTES {
+                    outgoing.walk(&roots[done + packed..][..1], lacking.bytes > 0, &mut |slot, record| {
+                        if !lacking.slots.contains(slot.index()) {
+                            return Ok(());
+                        }
+                        self.report.entries += 1;
+                        packed_bytes += travel_bytes(record);
+                        packer.add(&store.get_packed(&record.hash)?)
+                    })?;
+                    packed += 1;
+                }
+                Ok(())
             })?;
-            if *is_there {
-                self.report.present.push(manifest.name.clone());
-            } else if !self.publish(lease, manifest)? {
-                return Ok(done);
+            let published = self.publish(lease, &queue[done..][..packed])?;
+            done += published;
+            if published < packed {
+                break;
             }
         }
-        Ok(queue.len())
+        Ok(done)
     }
 
     /// Goes by the packs' tables, newest first, as far as reading them can pay.
     fn strike_listed(&self, lacking: &mut Lacking, packs: &[Pack]) -> Result<()> {
         let mut budget_bytes = if lacking.bytes == 0 { 0 } else { TABLE_BYTES_MIN.max(lacking.bytes / 2) };
-        let mut affords = |pack: &&Pack| budget_bytes.checked_sub(pack.table_bytes()).map(|left| budget_bytes = left);
+        let cost = |pack: &Pack| pack.table_bytes().max(TABLE_COST_BYTES_MIN);
+        let mut affords = |pack: &&Pack| budget_bytes.checked_sub(cost(pack)).map(|left| budget_bytes = left);
         let chosen: Vec<&Pack> = packs.iter().rev().filter(|pack| affords(pack).is_some()).collect();
         self.remote.progress.begin("reading the remote's tables", chosen.len() as u64);
-        let lacking = parking_lot::Mutex::new(lacking);
+        let lacking = Mutex::new(lacking);
         let strike = |pack: &&Pack| {
             if lacking.lock().bytes > 0
                 && let Table::Entries(entries) = pack.read_table(self.remote)?
@@ -160,7 +169,7 @@ impl Push<'_> {
     }
 
     /// Goes by what can really be read.
-    fn strike_verified(&self, lacking: &mut Lacking, condemned: HashSet<super::name::Name>) -> Result<()> {
+    fn strike_verified(&self, lacking: &mut Lacking, condemned: HashSet<Name>) -> Result<()> {
         let (store, mut inventory) = (self.volume.store(), Inventory::list(self.remote)?);
         inventory.shunned = condemned;
         let slots = lacking.slots.clone();
@@ -174,17 +183,28 @@ impl Push<'_> {
         Ok(())
     }
 
-    /// Returns false if the push has been fenced off.
-    fn publish(&mut self, lease: &Lease<'_>, manifest: &Manifest) -> Result<bool> {
-        let Some(object) = lease.publish(manifest)? else { return Ok(false) };
+    /// Returns how many of the group were dealt with: all, unless the push has been fenced off.
+    fn publish(&mut self, lease: &Lease<'_>, group: &[(Manifest, bool)]) -> Result<usize> {
+        let (mut written, mut done) = (Vec::new(), 0);
+        for (manifest, is_there) in group {
+            if *is_there {
+                self.report.present.push(manifest.name.clone());
+            } else {
+                let Some(object) = lease.publish(manifest)? else { break };
+                written.push((manifest, object));
+            }
+            done += 1;
+        }
         // Of two machines that take one name at the same time, at least one sees the other here, and steps back.
         self.shelf.refresh(self.remote)?;
-        if self.shelf.manifests().any(|other| other.name == manifest.name && other.root != manifest.root) {
-            self.remote.delete(Folder::Snapshots, object)?;
-            self.report.fail(manifest, clash(self.remote, manifest));
-        } else {
-            self.report.copied.push(manifest.name.clone());
+        for (manifest, object) in written {
+            if self.shelf.manifests().any(|other| other.name == manifest.name && other.root != manifest.root) {
+                self.remote.delete(Folder::Snapshots, object)?;
+                self.report.fail(manifest, clash(self.remote, manifest));
+            } else {
+                self.report.copied.push(manifest.name.clone());
+            }
         }
-        Ok(true)
+        Ok(done)
     }
 }

@@ -8,7 +8,7 @@ use super::Manifest;
 use super::adopt::{adopt, existing};
 use super::intake::Intake;
 use super::local::{Held, Outgoing, hold_by_root, hold_snapshots};
-use super::wire::{LABEL_BYTES, Label, Magic, PREAMBLE_BYTES, blame};
+use super::wire::{LABEL_BYTES, Label, Magic, PREAMBLE_BYTES, blame, travel_bytes};
 use crate::codec::{self, Reader};
 use crate::error::{Context, Error, Result};
 use crate::progress::Progress;
@@ -89,7 +89,7 @@ pub fn send(
     let mut traffic = Traffic { entries: 0, bytes: (head.len() + 1 + blake3::OUT_LEN) as u64 };
     outgoing.clone().walk(&roots, false, &mut |_, record| {
         traffic.entries += 1;
-        traffic.bytes += LABEL_BYTES as u64 + u64::from(record.place.payload_bytes);
+        traffic.bytes += travel_bytes(record);
         progress.advance(1)
     })?;
     let Some(output) = output else { return Ok(traffic) };
@@ -98,7 +98,7 @@ pub fn send(
     let mut encoder = Encoder::begin(output, &head)?;
     outgoing.walk(&roots, true, &mut |_, record| {
         encoder.entry(&store.get_packed(&record.hash)?)?;
-        progress.advance(LABEL_BYTES as u64 + u64::from(record.place.payload_bytes))
+        progress.advance(travel_bytes(record))
     })?;
     encoder.finish().map(|()| traffic)
 }

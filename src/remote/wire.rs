@@ -5,7 +5,7 @@ use nix::errno::Errno;
 
 use crate::codec::Reader;
 use crate::error::{Error, Result};
-use crate::store::{CONTENT_BYTES_MAX, Hash, Kind, Packed};
+use crate::store::{CONTENT_BYTES_MAX, Hash, Kind, Packed, Record};
 
 /// Covers the trees inside too: it goes up whenever a node could mean something that an older release misreads.
 const VERSION: u32 = 1;
@@ -75,6 +75,11 @@ impl Label {
     pub fn with_payload(&self, payload: Bytes) -> Packed {
         Packed::from_payload(self.kind, self.hash, self.compressed, self.content_bytes, payload)
     }
+}
+
+/// What a stored entry adds to a stream or a pack.
+pub fn travel_bytes(record: &Record) -> u64 {
+    LABEL_BYTES as u64 + u64::from(record.place.payload_bytes)
 }
 
 /// Damage in what came from elsewhere calls for another next step than damage in the store. Other errors pass.

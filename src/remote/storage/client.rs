@@ -10,6 +10,9 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures::TryStreamExt;
 use nix::errno::Errno;
+use nix::fcntl::AT_FDCWD;
+use nix::sys::stat::{UtimensatFlags, utimensat};
+use nix::sys::time::TimeSpec;
 use object_store::local::LocalFileSystem;
 use object_store::path::Path as ObjectPath;
 use object_store::{ObjectStore, ObjectStoreExt, PutMode, PutPayload};
@@ -19,6 +22,7 @@ use tokio::time::timeout;
 use super::{Creation, Object, Storage, s3};
 use crate::error::{Context, Error, Result};
 use crate::progress::Progress;
+use crate::remote::name::Name;
 use crate::remote::repository::no_remote;
 use crate::remote::{Environment, Location};
 use crate::text::{escape, show};
@@ -26,6 +30,7 @@ use crate::text::{escape, show};
 /// How soon a request notices that its command was cancelled.
 const GLANCE: Duration = Duration::from_millis(100);
 const BRIEFLY: Duration = Duration::from_secs(5);
+const LEFTOVER_AGE: Duration = Duration::from_secs(3600);
 const CAUSE_CHARACTERS_MAX: usize = 500;
 
 type Answer<T> = object_store::Result<T>;
@@ -172,6 +177,12 @@ impl Storage for Client<'_> {
     }
 
     fn try_touch(&self, key: &str) {
+        if let Location::Directory(directory) = &self.location {
+            // In place: on some filesystems a listing can miss a name while another file is renamed over it.
+            let (now, flags) = (&TimeSpec::UTIME_NOW, UtimensatFlags::NoFollowSymlink);
+            let _ = utimensat(AT_FDCWD, &directory.join(key), now, now, flags);
+            return;
+        }
         let path = self.path(key);
         let _ = self.runtime.block_on(async { timeout(BRIEFLY, self.objects.put(&path, PutPayload::new())).await });
     }
@@ -179,5 +190,17 @@ impl Storage for Client<'_> {
     fn try_delete(&self, key: &str) {
         let path = self.path(key);
         let _ = self.runtime.block_on(async { timeout(BRIEFLY, self.objects.delete(&path)).await });
+    }
+
+    fn remove_leftovers(&self, folder: &str) {
+        let Location::Directory(directory) = &self.location else { return };
+        // An object is written as `NAME#N` and then renamed. Should its writer live, that fails and says so.
+        let is_staged = |name: &str| name.split_once('#').is_some_and(|(name, _)| Name::parse(name).is_some());
+        for file in std::fs::read_dir(directory.join(folder)).into_iter().flatten().flatten() {
+            let age = file.metadata().ok().and_then(|metadata| metadata.modified().ok()?.elapsed().ok());
+            if file.file_name().to_str().is_some_and(is_staged) && age.is_some_and(|age| age > LEFTOVER_AGE) {
+                let _ = std::fs::remove_file(file.path());
+            }
+        }
     }
 }

@@ -31,6 +31,7 @@ pub enum Creation {
     Done,
     Taken,
     /// The server says that it has no conditional writes.
+    #[cfg_attr(not(feature = "remote"), allow(dead_code, reason = "only a real server says so"))]
     Unsupported,
 }
 
@@ -46,10 +47,12 @@ pub trait Storage: Sync {
     fn list(&self, folder: &str) -> Result<Vec<Object>>;
     /// An object that is gone already is no error.
     fn delete(&self, key: &str) -> Result<()>;
-    /// Tries for a few seconds to write an empty object, even after a cancellation.
+    /// Tries for a few seconds to renew an empty object's time, even after a cancellation.
     fn try_touch(&self, key: &str);
     /// Tries for a few seconds to delete an object, even after a cancellation.
     fn try_delete(&self, key: &str);
+    /// Removes what writes that were killed long ago have left in a folder, and no listing shows.
+    fn remove_leftovers(&self, _folder: &str) {}
 }
 
 /// Makes no request yet. With `create`, a missing directory is made.

@@ -1,0 +1,133 @@
+//! Tests that need no mount and no server, and what they share.
+
+mod forgeries;
+mod races;
+mod streams;
+mod transfers;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::storage::memory::{Connection, Hook, Server};
+use super::*;
+use crate::error::Result;
+use crate::gc::{CollectOptions, Collection, Collector};
+use crate::progress::Progress;
+use crate::volume::testing::{Contents, contents, new_disk, open, random_bytes, tree};
+use crate::volume::{RefKind, Volume};
+
+const IMPATIENT: SweepOptions = SweepOptions { dry_run: false, max_unused_percent: 10, abandon_after: Duration::ZERO };
+
+fn new_volume() -> Arc<Volume> {
+    open(&new_disk())
+}
+
+/// Makes main hold one file for each seed and no other, and takes a snapshot.
+fn snapshot(volume: &Volume, name: &str, seeds: impl IntoIterator<Item = u64>, file_bytes: usize) {
+    let main = tree(volume, "main");
+    let mut old = contents(&main).unwrap();
+    for seed in seeds {
+        let path = format!("d{}/f{seed}", seed / 50);
+        if old.remove(&path).is_none() {
+            main.write_file(path.as_bytes(), &random_bytes(seed, file_bytes)).unwrap();
+        }
+    }
+    old.keys().for_each(|path| main.remove_path(path.as_bytes()).unwrap());
+    volume.branch(RefKind::Snapshot, Some(name), "main").unwrap();
+}
+
+fn files(volume: &Volume, name: &str) -> Contents {
+    contents(&tree(volume, name)).unwrap()
+}
+
+#[track_caller]
+fn assert_same(copy: &Volume, original: &Volume, name: &str) {
+    let [ours, theirs] = [copy, original].map(|volume| volume.version(name).unwrap().row);
+    assert_eq!((ours.root, ours.created, ours.kind), (theirs.root, theirs.created, RefKind::Snapshot));
+    assert!(files(copy, name) == files(original, name), "the files of {name} differ");
+}
+
+fn snapshot_names(volume: &Volume) -> Vec<String> {
+    local::hold_snapshots(volume, &[]).unwrap().into_iter().map(|held| held.row.name).collect()
+}
+
+fn collect_locally(volume: &Arc<Volume>) -> Collection {
+    Collector::new(volume.clone()).collect(&CollectOptions::default(), &Progress::default()).unwrap()
+}
+
+fn stream_of(volume: &Volume, name: &str, base: Option<&str>) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    let traffic = send(volume, name, base, Some(&mut bytes), &Progress::default()).unwrap();
+    assert_eq!(traffic.bytes, bytes.len() as u64);
+    bytes
+}
+
+fn take(volume: &Volume, mut stream: &[u8]) -> Result<Received> {
+    receive(volume, &mut stream, None, &Progress::default())
+}
+
+#[track_caller]
+fn assert_fails<T>(result: Result<T>, words: &str) {
+    let message = result.err().expect("it has to fail").to_string();
+    assert!(message.contains(words), "expected {words:?} in {message:?}");
+}
+
+/// One machine's way to a server.
+#[derive(Clone, Copy)]
+struct Line<'a> {
+    server: &'a Server,
+    hook: &'a Hook<'a>,
+}
+
+fn line(server: &Server) -> Line<'_> {
+    Line { server, hook: &|_, _, _| Ok(()) }
+}
+
+impl Line<'_> {
+    /// The result of `work`, and the bytes that it moved.
+    fn run<T>(self, work: impl FnOnce(&Remote<'_>) -> Result<T>) -> Result<(T, u64)> {
+        let (storage, progress) = (Box::new(Connection { server: self.server, hook: self.hook }), Progress::default());
+        let remote = Remote::on(storage, &Location::parse("s3://test")?, true, &progress)?;
+        Ok((work(&remote)?, remote.transferred_bytes()))
+    }
+
+    fn transfer(
+        self,
+        names: &[&str],
+        work: impl FnOnce(&Remote<'_>, Selection<'_>) -> Result<Transfer>,
+    ) -> Result<u64> {
+        let names: Vec<String> = names.iter().map(|name| name.to_string()).collect();
+        let (mut transfer, bytes) = self.run(|remote| work(remote, Selection { names: &names, rename: None }))?;
+        transfer.failed.pop().map_or(Ok(bytes), |(_, error)| Err(error))
+    }
+
+    fn push(self, volume: &Volume, names: &[&str]) -> Result<u64> {
+        self.transfer(names, |remote, selection| push(volume, remote, selection, false))
+    }
+
+    fn pull(self, volume: &Volume, names: &[&str]) -> Result<u64> {
+        self.transfer(names, |remote, selection| pull(volume, remote, selection))
+    }
+
+    fn delete(self, name: &str) -> Result<()> {
+        self.run(|remote| delete(remote, &[name.into()], false)).map(drop)
+    }
+
+    fn collect(self, options: SweepOptions) -> Result<Sweep> {
+        Ok(self.run(|remote| collect(remote, options))?.0)
+    }
+
+    fn names(self) -> Vec<String> {
+        self.run(Shelf::read).unwrap().0.snapshots().into_iter().map(|snapshot| snapshot.manifest.name).collect()
+    }
+}
+
+/// Every snapshot that the server lists now can be pulled into an empty store, and equals `original`'s.
+#[track_caller]
+fn assert_restorable(server: &Server, original: &Volume) -> Vec<String> {
+    let (server, copy) = (server.copy(), new_volume());
+    line(&server).pull(&copy, &[]).unwrap();
+    let names = snapshot_names(&copy);
+    names.iter().for_each(|name| assert_same(&copy, original, name));
+    names
+}

@@ -1,0 +1,244 @@
+//! Pushes, pulls and collections against each other, with the rival or the failure at every step in turn.
+
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+
+use nix::errno::Errno;
+use parking_lot::Mutex;
+
+use super::super::storage::memory::Moment;
+use super::*;
+
+const PATIENT: SweepOptions = SweepOptions { abandon_after: Duration::from_secs(3600), ..IMPATIENT };
+
+/// `gone` has been pushed and deleted, and `kept` needs part of its pack. `new` is not pushed, and needs the rest.
+fn stage() -> (Arc<Volume>, Server) {
+    let (source, server) = (new_volume(), Server::default());
+    snapshot(&source, "gone", 0..6, 400);
+    snapshot(&source, "kept", 0..2, 400);
+    snapshot(&source, "new", 1..8, 400);
+    line(&server).push(&source, &["gone", "kept"]).unwrap();
+    line(&server).delete("gone").unwrap();
+    (source, server)
+}
+
+/// Runs `work` on a copy of the server again and again, with `rival` before each of its requests in turn.
+fn at_every_step(
+    server: &Server,
+    work: impl Fn(Line<'_>),
+    rival: impl Fn(&Server) + Sync,
+    mut check: impl FnMut(&Server),
+) {
+    for step in 0.. {
+        let (server, steps) = (server.copy(), AtomicUsize::new(0));
+        let hook = |moment, _: &str, _: &str| {
+            if moment == Moment::Before && steps.fetch_add(1, SeqCst) == step {
+                rival(&server);
+            }
+            Ok(())
+        };
+        work(Line { server: &server, hook: &hook });
+        if steps.into_inner() <= step {
+            return assert!(step > 5);
+        }
+        check(&server);
+    }
+}
+
+/// Runs `work` on a copy of the server again and again, and cuts its line for good at each moment in turn.
+fn dying_at_every_step(server: &Server, work: impl Fn(Line<'_>), mut check: impl FnMut(&Server)) {
+    for step in 0.. {
+        let (server, steps) = (server.copy(), AtomicUsize::new(0));
+        let hook =
+            |_, _: &str, _: &str| if steps.fetch_add(1, SeqCst) < step { Ok(()) } else { Err(Errno::EIO.into()) };
+        work(Line { server: &server, hook: &hook });
+        if steps.into_inner() <= step {
+            return assert!(step > 10);
+        }
+        check(&server);
+    }
+}
+
+/// With every snapshot deleted, one collection leaves no pack and no notice.
+fn assert_no_leak(server: &Server) {
+    line(server).names().iter().for_each(|name| line(server).delete(name).unwrap());
+    line(server).collect(IMPATIENT).unwrap();
+    assert_eq!([server.keys("packs/"), server.keys("condemned/")].concat(), [""; 0]);
+}
+
+#[test]
+fn a_push_that_is_taken_for_dead_begins_again() {
+    let ((source, server), fenced) = (stage(), AtomicUsize::new(0));
+    let rival = |server: &Server| {
+        // Its base goes too.
+        line(server).delete("kept").unwrap();
+        fenced.fetch_add(line(server).collect(IMPATIENT).unwrap().abandoned_pushes as usize, SeqCst);
+    };
+    let check = |server: &Server| {
+        assert_eq!(assert_restorable(server, &source), ["new"]);
+        assert_no_leak(server);
+    };
+    at_every_step(&server, |line| line.push(&source, &["new"]).map(drop).unwrap(), rival, check);
+    assert!(fenced.into_inner() > 5);
+}
+
+#[test]
+fn a_push_may_come_at_any_step_of_a_collection() {
+    let (source, server) = stage();
+    let check = |server: &Server| assert_eq!(assert_restorable(server, &source), ["kept", "new"]);
+    let rival = |server: &Server| line(server).push(&source, &["new"]).map(drop).unwrap();
+    at_every_step(&server, |line| line.collect(PATIENT).map(drop).unwrap(), rival, check);
+}
+
+#[test]
+fn a_collection_waits_for_a_running_push_and_spares_what_it_counts_on() {
+    let ((source, server), sweep) = (stage(), Mutex::new(None));
+    let is_waiting = AtomicBool::new(false);
+    let watch = |moment, verb: &str, key: &str| {
+        is_waiting.fetch_or(moment == Moment::After && (verb, key) == ("list", "pushes"), SeqCst);
+        Ok(())
+    };
+    std::thread::scope(|scope| {
+        let hook = |moment, verb: &str, _: &str| {
+            if (moment, verb) == (Moment::Before, "create") {
+                scope.spawn(|| *sweep.lock() = Some(Line { server: &server, hook: &watch }.collect(PATIENT)));
+                while !is_waiting.load(SeqCst) && sweep.lock().is_none() {
+                    std::thread::yield_now();
+                }
+            }
+            Ok(())
+        };
+        Line { server: &server, hook: &hook }.push(&source, &["new"]).unwrap();
+    });
+    assert_eq!(sweep.into_inner().unwrap().unwrap().abandoned_pushes, 0);
+    assert_eq!(assert_restorable(&server, &source), ["kept", "new"]);
+}
+
+#[test]
+fn no_snapshot_is_a_base_while_its_packs_may_be_deleted() {
+    let ((source, server), is_done) = (stage(), AtomicBool::new(false));
+    line(&server).push(&source, &["gone"]).unwrap();
+    // A collection condemned every pack before these snapshots were published, and is about to decide.
+    let packs = server.keys("packs/");
+    let names = packs.iter().map(|key| name::Name::parse(&key["packs/".len()..]).unwrap()).collect();
+    line(&server).run(|remote| notice::Notice::post(remote, names)).unwrap();
+    let hook = |_, verb: &str, _: &str| {
+        if verb == "create" && !is_done.swap(true, SeqCst) {
+            ["gone", "kept"].iter().for_each(|name| line(&server).delete(name).unwrap());
+            server.objects.lock().retain(|key, _| !packs.contains(key));
+        }
+        Ok(())
+    };
+    Line { server: &server, hook: &hook }.push(&source, &["new"]).unwrap();
+    assert_eq!(assert_restorable(&server, &source), ["new"]);
+}
+
+#[test]
+fn a_collection_may_come_at_any_step_of_another() {
+    let (source, server) = stage();
+    let check = |server: &Server| {
+        assert_eq!(assert_restorable(server, &source), ["kept"]);
+        assert_no_leak(server);
+    };
+    let rival = |server: &Server| line(server).collect(PATIENT).map(drop).unwrap();
+    at_every_step(&server, |line| line.collect(PATIENT).map(drop).unwrap(), rival, check);
+}
+
+#[test]
+fn a_pull_follows_entries_that_a_collection_moves() {
+    let (source, server) = stage();
+    let work = |line: Line<'_>| {
+        let target = new_volume();
+        line.pull(&target, &[]).unwrap();
+        assert_same(&target, &source, "kept");
+    };
+    at_every_step(&server, work, |server| assert!(line(server).collect(PATIENT).unwrap().repacked_bytes > 0), |_| ());
+}
+
+#[test]
+fn of_two_pushes_that_take_one_name_one_is_told() {
+    let (ours, theirs, results) = (new_volume(), new_volume(), Mutex::new(Vec::new()));
+    snapshot(&ours, "daily", 0..1, 400);
+    snapshot(&theirs, "daily", 1..2, 400);
+    let push = |line: Line<'_>, volume: &Arc<Volume>| {
+        let winner = line.push(volume, &[]).ok().map(|_| volume.clone());
+        results.lock().extend(winner);
+    };
+    let check = |server: &Server| {
+        let winners = std::mem::take(&mut *results.lock());
+        assert_eq!(winners.len(), 1);
+        assert_eq!(assert_restorable(server, &winners[0]), ["daily"]);
+    };
+    at_every_step(&Server::default(), |line| push(line, &ours), |server| push(line(server), &theirs), check);
+}
+
+#[test]
+fn a_push_may_die_at_any_step() {
+    let (source, server) = stage();
+    let check = |server: &Server| {
+        assert_restorable(server, &source);
+        line(server).collect(IMPATIENT).unwrap();
+        line(server).push(&source, &["new"]).unwrap();
+        assert_eq!(assert_restorable(server, &source), ["kept", "new"]);
+        assert_no_leak(server);
+    };
+    dying_at_every_step(&server, |line| drop(line.push(&source, &["new"])), check);
+}
+
+#[test]
+fn a_collection_may_die_at_any_step() {
+    let (source, server) = stage();
+    let check = |server: &Server| {
+        line(server).push(&source, &["new"]).unwrap();
+        line(server).collect(PATIENT).unwrap();
+        assert_eq!(assert_restorable(server, &source), ["kept", "new"]);
+        assert_no_leak(server);
+    };
+    dying_at_every_step(&server, |line| drop(line.collect(PATIENT)), check);
+}
+
+#[test]
+fn a_manifest_that_may_still_arrive_is_fenced_off() {
+    let ((source, server), late) = (stage(), Mutex::new(None));
+    let hook = |_, verb: &str, key: &str| match verb {
+        "create" => late.lock().replace(key.to_owned()).map_or(Err(Errno::ETIMEDOUT.into()), |_| Ok(())),
+        _ => Ok(()),
+    };
+    assert!(Line { server: &server, hook: &hook }.push(&source, &["new"]).is_err());
+    assert_eq!(line(&server).collect(IMPATIENT).unwrap().abandoned_pushes, 1);
+    assert!(server.objects.lock()[&late.into_inner().unwrap()].0.is_empty());
+}
+
+#[test]
+fn no_interleaving_of_many_machines_leaves_a_manifest_without_its_entries() {
+    let source = new_volume();
+    (0..4).for_each(|count| snapshot(&source, &format!("s{count}"), count..count + 4, 400));
+    let (server, deletions) = (Server::default(), AtomicUsize::new(0));
+    line(&server).push(&source, &[]).unwrap();
+    let machine = |seed| {
+        let random = Mutex::new(fastrand::Rng::with_seed(seed));
+        let hook = |moment, verb: &str, key: &str| {
+            let is_deletion = verb == "delete" && key.starts_with("packs/");
+            if moment == Moment::After && (is_deletion || verb == "create") {
+                // Marking fails unless every snapshot has all its entries.
+                line(&server.copy()).collect(SweepOptions { dry_run: true, ..IMPATIENT }).unwrap();
+                deletions.fetch_add(is_deletion.into(), SeqCst);
+            }
+            let dice = random.lock().u64(..400);
+            std::thread::sleep(Duration::from_micros(if dice < 20 { dice * 1000 } else { 0 }));
+            if dice == 399 { Err(Errno::EIO.into()) } else { Ok(()) }
+        };
+        for _ in 0..40 {
+            let (line, dice) = (Line { server: &server, hook: &hook }, random.lock().u8(..12));
+            let name = format!("s{}", dice % 4);
+            let _ = match dice / 4 {
+                0 => line.push(&source, &[&name]).map(drop),
+                1 => line.delete(&name),
+                _ => line.collect(SweepOptions { abandon_after: Duration::from_millis(30), ..IMPATIENT }).map(drop),
+            };
+        }
+    };
+    std::thread::scope(|scope| (0..4).for_each(|seed| drop(scope.spawn(move || machine(seed)))));
+    assert!(deletions.into_inner() > 5);
+    assert_restorable(&server, &source);
+    assert_no_leak(&server);
+}

@@ -1,0 +1,211 @@
+//! Pushes, pulls and collections, one at a time.
+
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+
+use nix::errno::Errno;
+
+use super::super::storage::Creation;
+use super::super::storage::memory::Moment;
+use super::*;
+
+const MIB: u64 = 1 << 20;
+
+fn largest_pack(server: &Server) -> String {
+    let size = |key: &String| server.objects.lock()[key].0.len();
+    server.keys("packs/").into_iter().max_by_key(size).unwrap()
+}
+
+#[test]
+fn only_what_the_other_side_lacks_is_moved() {
+    let (source, target, server) = (new_volume(), new_volume(), Server::default());
+    snapshot(&source, "one", 0..400, 5000);
+    let first = line(&server).push(&source, &[]).unwrap();
+    assert!(first > 2_000_000 && line(&server).pull(&target, &[]).unwrap() >= 2_000_000);
+    snapshot(&source, "two", 1..401, 5000);
+    assert!(line(&server).push(&source, &[]).unwrap() < first / 30);
+    assert!(line(&server).pull(&target, &[]).unwrap() < first / 60);
+    let before = server.keys("");
+    assert!(line(&server).push(&source, &[]).unwrap() < 300 && line(&server).pull(&target, &[]).unwrap() < 300);
+    assert_eq!(server.keys(""), before);
+
+    // With no snapshot in common, the content is still shared.
+    let other = new_volume();
+    snapshot(&other, "other", 0..400, 5000);
+    assert!(line(&server).push(&other, &[]).unwrap() < first / 20);
+    assert!(line(&server).pull(&target, &[]).unwrap() < first / 20);
+    collect_locally(&target);
+    ["one", "two"].iter().for_each(|name| assert_same(&target, &source, name));
+    assert_same(&target, &other, "other");
+}
+
+#[test]
+fn many_snapshots_share_packs_and_keep_their_order() {
+    let (source, server) = (new_volume(), Server::default());
+    (0..20).for_each(|count| snapshot(&source, &format!("s{}", 99 - count), 0..count, 400));
+    line(&server).push(&source, &[]).unwrap();
+    assert_eq!(server.keys("packs/").len(), 2);
+    assert_eq!(assert_restorable(&server, &source), snapshot_names(&source));
+}
+
+#[test]
+fn a_taken_name_holds_up_no_other_snapshot() {
+    let (ours, theirs, server) = (new_volume(), new_volume(), Server::default());
+    snapshot(&theirs, "daily", 0..1, 400);
+    line(&server).push(&theirs, &[]).unwrap();
+    snapshot(&ours, "daily", 1..2, 400);
+    snapshot(&ours, "later", 2..3, 400);
+    assert_fails(line(&server).push(&ours, &[]), "has a different snapshot named `daily`");
+    assert_eq!(line(&server).names(), ["daily", "later"]);
+    ours.delete(RefKind::Snapshot, &["later".into()], false).unwrap();
+    assert_fails(line(&server).pull(&ours, &[]), "this store has a different snapshot named `daily`");
+    assert_eq!(snapshot_names(&ours), ["daily", "later"]);
+    assert_fails(line(&server).pull(&ours, &["never"]), "has no snapshot named `never`");
+}
+
+#[test]
+fn interrupted_transfers_resume_even_past_a_local_collection() {
+    let (source, target, server) = (new_volume(), new_volume(), Server::default());
+    snapshot(&source, "one", 0..20, MIB as usize);
+    let left = AtomicUsize::new(1);
+    let fail_later = |moment, verb: &str, key: &str| {
+        let is_counted = moment == Moment::Before && key.starts_with("packs/") && verb != "list";
+        let is_spent = || left.fetch_update(SeqCst, SeqCst, |left| left.checked_sub(1)).is_err();
+        if is_counted && is_spent() { Err(Errno::ECONNRESET.into()) } else { Ok(()) }
+    };
+    let flaky = Line { server: &server, hook: &fail_later };
+    assert_fails(flaky.push(&source, &[]), "reset");
+    assert!(line(&server).names().is_empty() && server.keys("pushes/").is_empty());
+    let saved = server.bytes() as u64;
+    assert!(saved > 3 * MIB && line(&server).push(&source, &[]).unwrap() < 21 * MIB - saved);
+
+    // Four tables, the nodes, and then five ranges of chunks.
+    left.store(10, SeqCst);
+    assert_fails(flaky.pull(&target, &[]), "reset");
+    assert!(snapshot_names(&target).is_empty());
+    collect_locally(&target);
+    assert!(line(&server).pull(&target, &[]).unwrap() < 16 * MIB);
+    assert_same(&target, &source, "one");
+
+    // The reprieve ends with the pull that needed it.
+    target.delete(RefKind::Snapshot, &["one".into()], false).unwrap();
+    let is_freed = |_| {
+        std::thread::sleep(Duration::from_millis(10));
+        collect_locally(&target).live_entries < 10
+    };
+    assert!((0..1000).any(is_freed));
+}
+
+#[test]
+fn collecting_frees_all_that_only_deleted_snapshots_had() {
+    let (source, server) = (new_volume(), Server::default());
+    snapshot(&source, "one", 0..100, 5000);
+    snapshot(&source, "two", 0..10, 5000);
+    line(&server).push(&source, &[]).unwrap();
+    let foreign = (bytes::Bytes::from_static(b"mine"), std::time::SystemTime::now());
+    server.objects.lock().insert("packs/notes.txt".into(), foreign);
+    assert_eq!(line(&server).collect(IMPATIENT).unwrap().deleted_packs, 0);
+    line(&server).delete("one").unwrap();
+
+    let (keys, bytes) = (server.keys(""), server.bytes() as u64);
+    let forecast = line(&server).collect(SweepOptions { dry_run: true, ..IMPATIENT }).unwrap();
+    assert_eq!(server.keys(""), keys);
+    let sweep = line(&server).collect(IMPATIENT).unwrap();
+    assert_eq!((sweep.deleted_packs, sweep.reclaimed_bytes), (forecast.deleted_packs, forecast.reclaimed_bytes));
+    assert!(server.bytes() < 55_000 && sweep.reclaimed_bytes.abs_diff(bytes - server.bytes() as u64) < 100);
+    assert_eq!(assert_restorable(&server, &source), ["two"]);
+    assert_eq!(line(&server).collect(IMPATIENT).unwrap().deleted_packs, 0);
+
+    line(&server).delete("two").unwrap();
+    line(&server).collect(IMPATIENT).unwrap();
+    assert_eq!(server.keys(""), ["moltfs-remote", "packs/notes.txt"]);
+}
+
+#[test]
+fn small_packs_are_merged() {
+    let (source, server) = (new_volume(), Server::default());
+    for count in 1..12 {
+        snapshot(&source, &format!("s{count}"), 0..count, 400);
+        line(&server).push(&source, &[]).unwrap();
+    }
+    assert_eq!((line(&server).collect(IMPATIENT).unwrap().deleted_packs, server.keys("packs/").len()), (22, 2));
+    assert_eq!(assert_restorable(&server, &source).len(), 11);
+}
+
+#[test]
+fn servers_without_conditional_writes_take_pushes_and_are_never_collected() {
+    let source = new_volume();
+    snapshot(&source, "one", 0..2, 400);
+    for answer in [Creation::Done, Creation::Unsupported] {
+        let server = Server { fixed_answer: Some(answer), ..Server::default() };
+        line(&server).push(&source, &[]).unwrap();
+        assert_eq!(assert_restorable(&server, &source), ["one"]);
+        line(&server).delete("one").unwrap();
+        let keys = server.keys("");
+        assert_fails(line(&server).collect(IMPATIENT), "conditional writes");
+        assert_eq!(server.keys(""), keys);
+    }
+}
+
+#[test]
+fn damage_on_the_remote_is_reported_and_a_verifying_push_mends_it() {
+    let (source, sound) = (new_volume(), Server::default());
+    snapshot(&source, "one", 0..10, 5000);
+    line(&sound).push(&source, &[]).unwrap();
+    type Harm = fn(&mut Vec<u8>);
+    let harms: [Harm; 4] =
+        [|pack| *pack.last_mut().unwrap() ^= 1, |pack| pack[40] ^= 1, |pack| pack.truncate(pack.len() - 1), Vec::clear];
+    for (key, harm) in sound.keys("packs/").iter().flat_map(|key| harms.map(|harm| (key, harm))) {
+        let (server, target) = (sound.copy(), new_volume());
+        server.edit(key, harm);
+        assert_fails(line(&server).pull(&target, &[]), "the snapshot `one` on s3://test is damaged");
+        assert!(snapshot_names(&target).is_empty());
+        let _ = line(&server).collect(IMPATIENT);
+        assert_eq!(server.keys(""), sound.keys(""));
+
+        line(&server).transfer(&[], |remote, all| push(&source, remote, all, true)).unwrap();
+        line(&server).collect(SweepOptions { max_unused_percent: 0, ..IMPATIENT }).unwrap();
+        assert_eq!(assert_restorable(&server, &source), ["one"]);
+    }
+}
+
+#[test]
+fn the_only_sound_copy_of_an_entry_is_never_deleted() {
+    let (source, server) = (new_volume(), Server::default());
+    snapshot(&source, "one", 0..10, 5000);
+    line(&server).push(&source, &[]).unwrap();
+    let (key, newer) = (largest_pack(&server), format!("packs/{:032x}-10", u128::MAX));
+    let copy = server.objects.lock()[&key].clone();
+    server.objects.lock().insert(newer.clone(), copy);
+    server.edit(&newer, |pack| pack[2000] ^= 1);
+    assert_eq!(line(&server).collect(IMPATIENT).unwrap().deleted_packs, 0);
+    assert_eq!(assert_restorable(&server, &source), ["one"]);
+}
+
+#[test]
+fn an_unreadable_manifest_stops_collection_and_no_other_snapshot() {
+    let (source, target, server) = (new_volume(), new_volume(), Server::default());
+    snapshot(&source, "one", 0..5, 5000);
+    snapshot(&source, "two", 5..6, 5000);
+    line(&server).push(&source, &[]).unwrap();
+    server.edit(&server.keys("snapshots/")[0], |manifest| manifest[25] ^= 1);
+    let keys = server.keys("");
+    assert_fails(line(&server).collect(IMPATIENT), "no manifest");
+    assert_eq!(server.keys(""), keys);
+    assert_fails(line(&server).pull(&target, &[]), "no manifest");
+    assert_same(&target, &source, "two");
+}
+
+#[test]
+fn every_kind_of_object_is_refused_in_a_newer_version() {
+    let (source, sound) = (new_volume(), Server::default());
+    snapshot(&source, "one", 0..2, 400);
+    line(&sound).push(&source, &[]).unwrap();
+    line(&sound).run(|remote| notice::Notice::post(remote, Vec::new())).unwrap();
+    assert_eq!(sound.keys("").len(), 5);
+    for key in sound.keys("") {
+        let server = sound.copy();
+        server.edit(&key, |object| object[8] = 2);
+        assert_fails(line(&server).collect(IMPATIENT), "format version 2");
+        assert_eq!(server.keys(""), sound.keys(""));
+    }
+}
