@@ -7,6 +7,7 @@ use nix::errno::Errno;
 
 use super::Manifest;
 use crate::error::{Error, Result};
+use crate::fs::CONTROL_NAME;
 use crate::progress::Progress;
 use crate::store::{Hash, Kind, Purpose, Store};
 use crate::tree::{KeyRange, Outline, Tree};
@@ -18,8 +19,6 @@ use crate::volume::{
 const FOREIGN_INO_MAX: u64 = 1 << (Ino::BITS - 1);
 /// More than a new row adds to the catalog.
 const ROW_COST_BYTES: u64 = 256 << 10;
-/// The mount shows its own directory under this name.
-const RESERVED_NAME: &[u8] = b".molt";
 
 /// A node, and where its parent puts it.
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -71,7 +70,7 @@ pub fn adopt(volume: &Volume, manifest: &Manifest, base: Option<Root>, progress:
     if let Some(fault) = files.audit(base.as_ref(), progress)?.first() {
         return Err(Error::damaged(format!("inode {}: {}", fault.ino.0, fault.cause)));
     }
-    if files.lookup(Ino::ROOT, RESERVED_NAME)?.is_some() {
+    if files.lookup(Ino::ROOT, CONTROL_NAME)?.is_some() {
         return Err(Error::damaged("its root has an entry named `.molt`"));
     }
     if highest.0 >= FOREIGN_INO_MAX.max(volume.head().1.next_ino) {

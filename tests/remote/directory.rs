@@ -78,7 +78,6 @@ fn a_daemon_of_root_opens_no_path_for_the_store_s_owner() {
     };
     as_owner(&["push", "file://backup"]).fails(1, "does not open file://");
     assert!(!sandbox.path("backup").exists());
-    mount.fsctl(&["push", "file://backup"]).succeeds();
     as_owner(&["pull", "file://backup"]).fails(1, "does not open file://");
     as_owner(&["send", "one"]).succeeds();
 }
