@@ -1,0 +1,216 @@
+use super::area::PIN;
+use super::*;
+use crate::gc::{CollectOptions, Collector};
+use crate::store::Purpose;
+use crate::volume::testing::{contents, killed, new_disk, open, tree};
+use crate::volume::{Attributes, Freeze, Ino, LiveTree, Timestamp};
+
+struct Bench {
+    volume: Arc<Volume>,
+    main: Arc<LiveTree>,
+    caches: Arc<Caches>,
+    cache: Cache,
+}
+
+impl Bench {
+    /// `c` is a cache with marks of 1000 and 800 bytes.
+    fn on(volume: Arc<Volume>) -> Self {
+        let (main, caches) = (tree(&volume, "main"), Caches::new(volume.clone()));
+        main.make_directories(b"c").unwrap();
+        let cache = caches.set(&Cache::new(&volume.version("main").unwrap().row, "c", 1000, None).unwrap()).unwrap();
+        caches.watch();
+        let told = Arc::downgrade(&caches);
+        volume.on_use(move |tree, ino| told.upgrade().unwrap().note_use(tree, ino));
+        Self { volume, main, caches, cache }
+    }
+
+    /// Each file was last used so many seconds after 1970.
+    fn with(files: &[(&str, usize, i64)]) -> Self {
+        let bench = Self::on(open(&new_disk()));
+        files.iter().for_each(|(path, bytes, used)| bench.put(path, *bytes, *used));
+        bench
+    }
+
+    fn put(&self, path: &str, bytes: usize, seconds: i64) {
+        let (_, ino) = self.main.write_file(path.as_bytes(), &vec![1; bytes]).unwrap();
+        let time = Some(Timestamp { seconds, nanoseconds: 0 });
+        self.main.set_attributes(ino, &Attributes { accessed: time, modified: time, ..Attributes::default() }).unwrap();
+    }
+
+    fn find(&self, path: &str) -> Option<Ino> {
+        self.main.view(|workspace| workspace.files.lookup_path(path.as_bytes())).unwrap()
+    }
+
+    fn change<T>(&self, work: impl FnOnce(&mut Files) -> Result<T>) -> Result<T> {
+        self.main.change(Purpose::Grow, 0, |workspace| work(&mut workspace.files))
+    }
+
+    fn pin(&self, path: &str) {
+        let ino = self.find(path).unwrap();
+        self.change(|files| files.set_xattr(ino, PIN, b"1", None)).unwrap();
+    }
+
+    fn paths(&self) -> String {
+        self.volume.commit().unwrap();
+        assert!(self.volume.version("main").unwrap().files.audit(None, &Progress::default()).unwrap().is_empty());
+        contents(&self.main).unwrap().into_keys().collect::<Vec<_>>().join(" ")
+    }
+
+    fn tend(&self) -> String {
+        self.volume.commit().unwrap();
+        self.caches.tend(&self.caches.list().unwrap()[0].1).unwrap();
+        self.paths()
+    }
+
+    fn keep(&self, paths: &[&str], dry_run: bool) -> Result<Trim> {
+        let keep = paths.iter().map(|path| vec![path.as_bytes().to_vec()]).collect();
+        self.caches.trim(&self.cache, &TrimOptions { keep, dry_run, only_if_full: false }, &Progress::default())
+    }
+}
+
+#[test]
+fn above_the_high_mark_the_least_recent_then_the_largest_go_down_to_the_low_one() {
+    let bench = Bench::with(&[("c/old", 100, 1), ("c/small", 100, 2), ("c/d/large", 200, 2), ("c/new", 600, 3)]);
+    bench.put("c/lock", 0, 0);
+    bench.put("outside", 5000, 0);
+    assert_eq!(bench.tend(), "c/d/large c/lock c/new c/old c/small outside");
+    bench.put("c/newer", 50, 4);
+    assert_eq!(bench.tend(), "c/lock c/new c/newer c/small outside");
+    let last = bench.caches.list().unwrap()[0].1.last_trim.clone().unwrap();
+    assert_eq!((last.dropped, last.kept, last.size_before, last.size_after), (2, 4, 1050, 750));
+}
+
+#[test]
+fn open_and_pinned_files_and_names_outside_stay() {
+    let bench = Bench::with(&[("c/open", 900, 1), ("c/pin", 900, 1), ("c/d/e/f", 900, 1), ("c/linked", 900, 1)]);
+    bench.main.open(bench.find("c/open").unwrap());
+    ["c/pin", "c/d"].into_iter().for_each(|path| bench.pin(path));
+    let linked = bench.find("c/linked").unwrap();
+    bench.change(|files| files.link(linked, (Ino::ROOT, b"elsewhere"))).unwrap();
+    assert_eq!(bench.tend(), "c/d/e/f c/open c/pin elsewhere");
+
+    // A cache that can't shrink does not keep the disk busy, and shrinks once it can.
+    bench.tend();
+    let head = bench.volume.head();
+    bench.tend();
+    assert_eq!(bench.volume.head(), head);
+    bench.main.close(bench.find("c/open").unwrap(), false);
+    bench.caches.sort_uses();
+    assert_eq!(bench.tend(), "c/d/e/f c/pin elsewhere");
+}
+
+#[test]
+fn what_is_written_read_pinned_or_moved_out_during_a_pass_is_spared() {
+    let bench = Bench::with(&["c/written", "c/read", "c/pin", "c/d/moved", "c/idle"].map(|path| (path, 900, 1)));
+    let race = || {
+        bench.main.write(bench.find("c/written").unwrap(), 0, b"x").unwrap();
+        bench.main.open(bench.find("c/read").unwrap());
+        bench.main.close(bench.find("c/read").unwrap(), false);
+        bench.pin("c/pin");
+        bench.main.rename_path(b"c/d", b"d").unwrap();
+    };
+    bench.caches.trim_pausing(&bench.cache, &TrimOptions::default(), &Progress::default(), race).unwrap();
+    assert_eq!(bench.paths(), "c/pin c/read c/written d/moved");
+}
+
+#[test]
+fn unsetting_a_cache_ends_a_pass() {
+    let bench = Bench::with(&[("c/a", 2000, 1)]);
+    let unset = || bench.caches.unset(&bench.cache).unwrap();
+    assert!(bench.caches.trim_pausing(&bench.cache, &TrimOptions::default(), &Progress::default(), unset).is_err());
+    assert_eq!(bench.paths(), "c/a");
+}
+
+#[test]
+fn recency_outlasts_the_mount_and_future_times_do_not_count() {
+    let disk = new_disk();
+    let bench = Bench::on(open(&disk));
+    bench.put("c/future", 400, 1 << 40);
+    bench.put("c/read", 400, 1);
+    bench.put("c/unread", 400, 2);
+    bench.main.open(bench.find("c/read").unwrap());
+    bench.caches.stop();
+    bench.caches.run();
+    bench.volume.commit().unwrap();
+    let bench = Bench::on(open(&killed(&disk, true)));
+    assert_eq!(bench.tend(), "c/future c/read");
+    bench.put("c/big", 400, Timestamp::now().seconds - 1);
+    bench.pin("c/big");
+    assert_eq!(bench.tend(), "c/big c/read");
+}
+
+#[test]
+fn keep_leaves_exactly_those_paths_and_refuses_one_that_is_not_there() {
+    let bench = Bench::with(&["c/a", "c/b", "c/d/e", "c/pin", "x"].map(|path| (path, 0, 1)));
+    bench.pin("c/pin");
+    assert!(bench.keep(&["c/a", "c/typo"], false).is_err() && bench.keep(&["x"], false).is_err());
+    assert_eq!(bench.keep(&["c/a", "c/d"], true).unwrap().paths, ["c/b"]);
+    assert_eq!(bench.paths(), "c/a c/b c/d/e c/pin x");
+    assert_eq!(bench.keep(&["c/a", "c/d"], false).unwrap().dropped, 1);
+    assert_eq!(bench.paths(), "c/a c/d/e c/pin x");
+}
+
+#[test]
+fn a_writer_is_trimmed_without_waiting_for_a_commit() {
+    let bench = Bench::with(&[]);
+    bench.tend();
+    for path in ["c/a", "c/b", "c/c"] {
+        bench.put(path, 500, 1);
+        bench.main.close(bench.find(path).unwrap(), true);
+    }
+    bench.caches.sort_uses();
+    bench.caches.tend(&bench.cache).unwrap();
+    assert_eq!(contents(&bench.main).unwrap().len(), 1);
+}
+
+#[test]
+fn the_running_total_equals_a_walk_through_renames_links_rollbacks_and_collections() {
+    let (bench, mut random) = (Bench::with(&[]), fastrand::Rng::with_seed(7));
+    let cache = bench.caches.set(&Cache { high_water: u64::MAX, ..bench.cache.clone() }).unwrap();
+    let (collector, progress) = (Collector::new(bench.volume.clone()), Progress::default());
+    let earlier = bench.volume.branch(RefKind::Snapshot, Some("earlier"), "main").unwrap();
+    bench.caches.tend(&cache).unwrap();
+    let mut sizes = std::collections::BTreeSet::new();
+    for round in 1..=150 {
+        for _ in 0..4 {
+            let mut place = |last: &[&str]| {
+                let top = random.choice(["c", "c/p", "c/p/q", "c/q", "o", "o/p", "o/p/q"]).unwrap();
+                (top, random.choice(last).unwrap().to_string())
+            };
+            let (from, to) = (place(&["f", "g", "h"]), place(&["f", "g", "h"]));
+            let (moved, target) = (place(&["p", "q"]), place(&["p", "q"]));
+            let join = |(top, name): &(&str, String)| format!("{top}/{name}");
+            // Many of these fail, as they would for a program.
+            let _ = match random.u8(..7) {
+                0..=2 => bench.main.write_file(join(&from).as_bytes(), &vec![1; random.usize(1..300)]).map(drop),
+                3 => bench.main.remove_path(join(&from).as_bytes()),
+                4 => bench.main.rename_path(join(&from).as_bytes(), join(&to).as_bytes()),
+                5 => bench.main.rename_path(join(&moved).as_bytes(), join(&target).as_bytes()),
+                _ => bench.find(&join(&from)).zip(bench.find(to.0)).map_or(Ok(()), |(ino, directory)| {
+                    bench.change(|files| files.link(ino, (directory, to.1.as_bytes()))).map(drop)
+                }),
+            };
+        }
+        if round % 70 == 0 {
+            let row = Ref { root: earlier.root, ..bench.volume.version("main").unwrap().row };
+            bench.volume.transact(Freeze::Only(&[TreeId::MAIN]), |transaction| transaction.update(&row)).unwrap();
+        }
+        collector.collect(&CollectOptions::default(), &progress).unwrap();
+        let walked = bench.caches.in_last_commit(&cache, |area, _| area.measure(&progress)).unwrap();
+        assert_eq!(bench.caches.tallied(&cache), Some(walked), "round {round}");
+        assert!(!bench.volume.store().has_pins());
+        sizes.insert(walked);
+    }
+    assert!(sizes.len() > 50);
+}
+
+#[test]
+fn a_cache_is_its_path() {
+    let bench = Bench::with(&[("c/a", 900, 1)]);
+    bench.tend();
+    bench.main.rename_path(b"c", b"saved").unwrap();
+    bench.put("saved/b", 900, 1);
+    assert_eq!(bench.tend(), "saved/a saved/b");
+    bench.put("c/new", 2000, 1);
+    assert_eq!(bench.tend(), "saved/a saved/b");
+}

@@ -1,0 +1,221 @@
+//! One pass over a cache. It chooses from a committed state, and checks each choice again as it evicts.
+
+use std::cmp::Reverse;
+
+use hashbrown::HashSet;
+use nix::errno::Errno;
+use serde::{Deserialize, Serialize};
+
+use super::area::{Area, PIN, is_at_or_below, weight};
+use super::{Cache, Caches};
+use crate::error::{Error, Result};
+use crate::progress::Progress;
+use crate::store::Purpose;
+use crate::text::escape;
+use crate::volume::{Files, Ino, Inode, LiveTree, Timestamp, Upheaval, Workspace};
+
+/// Evicted names that the kernel may still show.
+const UNANNOUNCED_MAX: usize = 64;
+const PATHS_LISTED_MAX: usize = 10_000;
+
+#[derive(Default)]
+pub struct TrimOptions {
+    /// Evict all but these and what lies below them, whatever the size. Each has its readings as a path from the
+    /// tree's root, of which the first that is in the cache counts.
+    pub keep: Vec<Vec<Vec<u8>>>,
+    /// Do nothing unless the cache is above its high-water mark.
+    pub only_if_full: bool,
+    pub dry_run: bool,
+}
+
+/// What a pass did. The counts are of files.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Trim {
+    /// In seconds since 1970.
+    pub time: i64,
+    pub dropped: u64,
+    pub kept: u64,
+    /// Those of the kept that would have gone, were they not open, pinned or newly used.
+    pub spared: u64,
+    pub size_before: u64,
+    pub size_after: u64,
+    /// The first of the paths that a dry run would evict.
+    #[serde(skip)]
+    pub paths: Vec<String>,
+}
+
+struct Candidate {
+    ino: Ino,
+    bytes: u64,
+    last_used: Timestamp,
+    stamps: [Timestamp; 2],
+}
+
+/// Any write, rename or recorded use changes one of these.
+fn stamps(inode: &Inode) -> [Timestamp; 2] {
+    [inode.changed, inode.accessed]
+}
+
+/// A time in the future says nothing about use, and must not keep a file for ever.
+fn last_used(inode: &Inode, now: Timestamp) -> Timestamp {
+    let past = [inode.accessed, inode.modified].into_iter().filter(|time| *time <= now).max();
+    past.or(Some(inode.born).filter(|born| *born <= now)).unwrap_or_default()
+}
+
+fn clamp(bytes: u128) -> u64 {
+    bytes.try_into().unwrap_or(u64::MAX)
+}
+
+struct Pass<'a> {
+    caches: &'a Caches,
+    cache: &'a Cache,
+    tree: &'a LiveTree,
+    keep: HashSet<Ino>,
+}
+
+impl Caches {
+    pub fn trim(&self, cache: &Cache, options: &TrimOptions, progress: &Progress) -> Result<Trim> {
+        self.trim_pausing(cache, options, progress, || ())
+    }
+
+    /// `after_choosing` is where tests put their races.
+    pub(super) fn trim_pausing(
+        &self,
+        cache: &Cache,
+        options: &TrimOptions,
+        progress: &Progress,
+        after_choosing: impl FnOnce(),
+    ) -> Result<Trim> {
+        let _turn = self.trimming.lock();
+        if !options.dry_run || self.volume.store().check_writable().is_ok() {
+            self.volume.store().check_writable()?;
+            self.save_uses()?;
+            self.volume.commit()?;
+        }
+        let (tree, now) = (self.volume.tree(cache.tree())?, Timestamp::now());
+        progress.begin("listing the cache", 0);
+        // The commit is let go before the first eviction, or it would keep every evicted byte stored.
+        let (mut candidates, keep) = self.in_last_commit(cache, |area, _| {
+            let mut candidates = Vec::new();
+            area.visit(progress, |ino, inode| {
+                let last_used = last_used(&inode, now);
+                candidates.push(Candidate { ino, bytes: weight(&inode), last_used, stamps: stamps(&inode) })
+            })?;
+            Ok((candidates, options.keep.iter().map(|readings| find_kept(area, readings)).collect::<Result<_>>()?))
+        })?;
+        candidates.sort_unstable_by_key(|file| (file.last_used, Reverse(file.bytes), file.ino));
+        after_choosing();
+
+        let mut bytes: u128 = candidates.iter().map(|file| u128::from(file.bytes)).sum();
+        let mut trim = Trim { time: now.seconds, size_before: clamp(bytes), ..Trim::default() };
+        let (pass, by_size) = (Pass { caches: self, cache, tree: &tree, keep }, options.keep.is_empty());
+        let is_wanted = !options.only_if_full || bytes > cache.high_water.into();
+        let mut upheaval = Upheaval::of(tree.id);
+        progress.begin("evicting", candidates.len() as u64);
+        let mut evict_enough = || {
+            // Evicting what takes no room gains nothing, and it may be a lock file.
+            for file in candidates.iter().filter(|file| is_wanted && (file.bytes > 0 || !by_size)) {
+                if by_size && bytes <= cache.low_water.into() {
+                    break;
+                }
+                progress.advance(1)?;
+                let fate = match options.dry_run {
+                    true => tree.view(|workspace| pass.foretell(&workspace.files, file, &mut trim.paths))?,
+                    false => tree.change(Purpose::Shrink, 0, |workspace| pass.evict(workspace, file, &mut upheaval))?,
+                };
+                match fate {
+                    Fate::Evicted(_) => (trim.dropped, bytes) = (trim.dropped + 1, bytes - u128::from(file.bytes)),
+                    Fate::Spared => trim.spared += 1,
+                    Fate::Kept => {}
+                }
+                if upheaval.names.len() >= UNANNOUNCED_MAX {
+                    self.volume.announce(&std::mem::replace(&mut upheaval, Upheaval::of(tree.id)));
+                }
+            }
+            Ok(())
+        };
+        let finished: Result<()> = evict_enough();
+        self.volume.announce(&upheaval);
+        finished?;
+        (trim.kept, trim.size_after) = (candidates.len() as u64 - trim.dropped, clamp(bytes));
+        // An automatic pass that gets nowhere is not worth a commit each time.
+        let is_news = cache.last_trim.as_ref().is_none_or(|last| last.dropped > 0) && is_wanted;
+        if !options.dry_run && (trim.dropped > 0 || !options.only_if_full || is_news) {
+            self.record(cache, &trim)?;
+        }
+        Ok(trim)
+    }
+}
+
+fn find_kept(area: &mut Area<'_>, readings: &[Vec<u8>]) -> Result<Ino> {
+    for path in readings {
+        let found =
+            area.files.lookup_path(path).or_else(|error| if error.is(Errno::EINVAL) { Ok(None) } else { Err(error) });
+        if let Some(ino) = found?
+            && (Some(ino) == area.top || area.find(ino)?.is_some())
+        {
+            return Ok(ino);
+        }
+    }
+    // A mistyped path must not cost the very file that it was to keep.
+    let message = format!("there is no `{}` in the cache to keep", escape(readings.last().map_or(&[], |path| path)));
+    Err(Error::refused(Errno::ENOENT, message, "correct the path; nothing was evicted"))
+}
+
+enum Fate {
+    /// With the file's names in the cache. Those that it has elsewhere stay.
+    Evicted(Vec<(Ino, Vec<u8>)>),
+    Spared,
+    Kept,
+}
+
+impl Pass<'_> {
+    fn fate(&self, files: &Files, file: &Candidate) -> Result<Fate> {
+        let mut area = Area::new(files, &self.cache.path_bytes())?;
+        if !self.keep.is_empty() && is_at_or_below(files, file.ino, |ino| Ok(self.keep.contains(&ino)))? {
+            return Ok(Fate::Kept);
+        }
+        if area.find(file.ino)?.is_none_or(|inode| stamps(&inode) != file.stamps)
+            || self.tree.is_open(file.ino)
+            || self.caches.was_used(self.tree.id, file.ino)
+            || is_at_or_below(files, file.ino, |ino| Ok(files.xattr(ino, PIN)?.is_some()))?
+        {
+            return Ok(Fate::Spared);
+        }
+        let mut names = Vec::new();
+        for name in files.names(file.ino) {
+            let (directory, entry) = name?;
+            names.extend(area.has_directory(directory)?.then_some((directory, entry.name)));
+        }
+        Ok(Fate::Evicted(names))
+    }
+
+    fn foretell(&self, files: &Files, file: &Candidate, paths: &mut Vec<String>) -> Result<Fate> {
+        let fate = self.fate(files, file)?;
+        if let Fate::Evicted(names) = &fate {
+            for (directory, name) in names.iter().take(PATHS_LISTED_MAX - paths.len()) {
+                paths.push(escape(&files.path_in(*directory, name)?));
+            }
+        }
+        Ok(fate)
+    }
+
+    fn evict(&self, workspace: &mut Workspace, file: &Candidate, upheaval: &mut Upheaval) -> Result<Fate> {
+        // Once `cache unset` has returned, or the marks have changed, nothing goes on the old terms.
+        if !self.caches.is_in_force(self.cache) {
+            return Err(Error::Cancelled);
+        }
+        let fate = self.fate(&workspace.files, file)?;
+        if let Fate::Evicted(names) = &fate {
+            let mut orphan = None;
+            for (directory, name) in names {
+                orphan = workspace.files.unlink((*directory, name), false)?;
+                upheaval.names.push((*directory, name.clone()));
+            }
+            // Its other names show a new link count.
+            upheaval.inodes.extend(orphan.is_none().then_some(file.ino));
+            self.tree.reap(workspace, orphan);
+        }
+        Ok(fate)
+    }
+}

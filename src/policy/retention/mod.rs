@@ -1,0 +1,161 @@
+//! Retention: decides which snapshots stay, and deletes the others.
+
+mod rules;
+#[cfg(test)]
+mod tests;
+
+use std::collections::BTreeMap;
+
+use jiff::tz::TimeZone;
+use nix::errno::Errno;
+
+pub use self::rules::Rules;
+use super::records;
+use crate::error::{Error, Result};
+use crate::gc::{Marks, walk};
+use crate::progress::Progress;
+use crate::store::Hash;
+use crate::volume::{Ref, RefKind, Timestamp, Volume};
+
+/// How often a plan is made anew because somebody changed the snapshots under it.
+const ATTEMPTS: usize = 5;
+
+pub struct Retention<'a> {
+    /// None: only the size deletes.
+    pub rules: Option<Rules>,
+    /// Beyond this the oldest go, even if a rule keeps them.
+    pub max_bytes: Option<u64>,
+    /// Only snapshots whose names start with this are judged.
+    pub prefix: &'a str,
+    /// The name of the tree at the mount's root.
+    pub mounted: &'a str,
+    pub zone: TimeZone,
+    pub now: Timestamp,
+}
+
+pub struct Verdict {
+    pub row: Ref,
+    pub keep: bool,
+    pub reasons: Vec<String>,
+    is_protected: bool,
+}
+
+pub struct Plan {
+    /// Oldest first.
+    pub verdicts: Vec<Verdict>,
+    /// What only the deleted snapshots hold.
+    pub freed_bytes: u64,
+    /// What is live without them.
+    pub remaining_bytes: u64,
+}
+
+impl Retention<'_> {
+    /// A real run carries out the very plan that a dry run returns, in one commit.
+    pub fn apply(&self, volume: &Volume, dry_run: bool, progress: &Progress) -> Result<Plan> {
+        self.apply_pausing(volume, dry_run, progress, || ())
+    }
+
+    /// `after_planning` is where tests put their races.
+    fn apply_pausing(
+        &self,
+        volume: &Volume,
+        dry_run: bool,
+        progress: &Progress,
+        mut after_planning: impl FnMut(),
+    ) -> Result<Plan> {
+        Self::check_policy(self.rules, self.max_bytes)?;
+        for _ in 0..ATTEMPTS {
+            let plan = self.plan(volume, progress)?;
+            after_planning();
+            if dry_run || plan.carry_out(volume)? {
+                return Ok(plan);
+            }
+        }
+        Err(Error::refused(Errno::EAGAIN, "the snapshots keep changing; none was deleted", "try again"))
+    }
+
+    pub fn check_policy(rules: Option<Rules>, max_bytes: Option<u64>) -> Result<()> {
+        if rules.map_or(max_bytes.is_none(), |rules| rules == Rules::default()) || max_bytes == Some(0) {
+            let hint = "say what to keep, as in `fsctl prune --keep-last 10 --keep-daily 14`";
+            return Err(Error::invalid("this policy keeps nothing", hint));
+        }
+        Ok(())
+    }
+
+    fn plan(&self, volume: &Volume, progress: &Progress) -> Result<Plan> {
+        if volume.store().check_writable().is_ok() {
+            volume.sync()?;
+        }
+        let head = volume.hold_head()?;
+        let is_judged = |row: &Ref| row.kind == RefKind::Snapshot && row.name.starts_with(self.prefix);
+        let (judged, others): (Vec<_>, Vec<_>) = head.catalog.refs()?.into_iter().partition(is_judged);
+        let mut verdicts = self.judge(judged);
+        let mut plan = Plan { verdicts: Vec::new(), freed_bytes: 0, remaining_bytes: 0 };
+
+        // One walk measures every cut: first what stays anyway, then what each older snapshot adds to the newer ones.
+        progress.begin("measuring", volume.store().entries());
+        let mut marks = Marks::default();
+        let mut add = |roots: &[Hash]| {
+            let before = marks.bytes;
+            walk(volume.store(), roots, &mut marks, progress).map(|()| marks.bytes - before)
+        };
+        let fixed = others.iter().chain(verdicts.iter().filter(|it| it.is_protected).map(|it| &it.row));
+        let roots = fixed.flat_map(|row| [Some(row.root), row.base]).flatten().map(|root| root.hash);
+        plan.remaining_bytes = add(&roots.collect::<Vec<_>>())?;
+        let mut optional = Vec::new();
+        for (at, verdict) in verdicts.iter().enumerate().rev().filter(|(_, it)| it.keep && !it.is_protected) {
+            optional.push((at, add(&[verdict.row.root.hash])?));
+        }
+        plan.freed_bytes = add(&verdicts.iter().filter(|it| !it.keep).map(|it| it.row.root.hash).collect::<Vec<_>>())?;
+        plan.remaining_bytes += add(&[head.pin.hash()])? + optional.iter().map(|(_, bytes)| bytes).sum::<u64>();
+
+        while self.max_bytes.is_some_and(|max| plan.remaining_bytes > max)
+            && let Some((oldest, bytes)) = optional.pop()
+        {
+            (verdicts[oldest].keep, verdicts[oldest].reasons) = (false, vec!["over the size limit".into()]);
+            (plan.remaining_bytes, plan.freed_bytes) = (plan.remaining_bytes - bytes, plan.freed_bytes + bytes);
+        }
+        Ok(Plan { verdicts, ..plan })
+    }
+
+    /// By the rules alone, each tree's snapshots on their own.
+    fn judge(&self, snapshots: Vec<Ref>) -> Vec<Verdict> {
+        let mut families: BTreeMap<_, Vec<Ref>> = BTreeMap::new();
+        snapshots.into_iter().for_each(|row| families.entry(row.origin).or_default().push(row));
+        let mut verdicts = Vec::new();
+        for family in families.into_values() {
+            let (created, newest): (Vec<_>, _) = (family.iter().map(|row| row.created).collect(), family.len() - 1);
+            let ruled = match self.rules {
+                Some(rules) => rules.reasons(&created, self.now, &self.zone),
+                None => vec![vec!["within the size limit".into()]; family.len()],
+            };
+            for (at, (row, ruled)) in family.into_iter().zip(ruled).enumerate() {
+                let protections =
+                    [(row.pinned, "pinned"), (at == newest, "newest"), (row.name == self.mounted, "mounted")];
+                let mut reasons: Vec<String> =
+                    protections.into_iter().filter(|(applies, _)| *applies).map(|(_, why)| why.into()).collect();
+                let is_protected = !reasons.is_empty();
+                reasons.extend(ruled.into_iter().filter(|_| self.rules.is_some() || !is_protected));
+                let keep = !reasons.is_empty();
+                reasons.extend((!keep).then(|| "no rule keeps it".into()));
+                verdicts.push(Verdict { row, keep, reasons, is_protected });
+            }
+        }
+        verdicts.sort_by_key(|verdict| verdict.row.id);
+        verdicts
+    }
+}
+
+impl Plan {
+    /// Does nothing, and returns false, if a snapshot has since been pinned, or one that was to stay has gone.
+    fn carry_out(&self, volume: &Volume) -> Result<bool> {
+        records::change(volume, |transaction| {
+            for Verdict { row, .. } in &self.verdicts {
+                if transaction.catalog().get(row.id)?.as_ref() != Some(row) {
+                    return Ok(false);
+                }
+            }
+            self.verdicts.iter().filter(|it| !it.keep).try_for_each(|it| transaction.remove(&it.row)).map(|()| true)
+        })
+    }
+}

@@ -1,0 +1,155 @@
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::*;
+use crate::gc::{CollectOptions, Collector};
+use crate::volume::Freeze;
+use crate::volume::testing::{new_disk, open, random_bytes, tree};
+
+const DAY: Duration = Duration::from_secs(86_400);
+
+fn at(time: &str) -> Timestamp {
+    Timestamp { seconds: time.parse::<jiff::Timestamp>().unwrap().as_second(), nanoseconds: 0 }
+}
+
+fn march(day: u32) -> String {
+    format!("2026-03-{day:02}T03:00:00Z")
+}
+
+/// Takes a snapshot while the clock shows `time`.
+fn snapshot(volume: &Volume, name: &str, from: &str, time: &str) {
+    let row = volume.branch(RefKind::Snapshot, Some(name), from).unwrap();
+    volume.transact(Freeze::NONE, |transaction| transaction.update(&Ref { created: at(time), ..row })).unwrap();
+}
+
+/// Snapshots named 0, 1, 2 and so on.
+fn history(times: impl IntoIterator<Item = impl AsRef<str>>) -> Arc<Volume> {
+    let volume = open(&new_disk());
+    times.into_iter().enumerate().for_each(|(name, time)| snapshot(&volume, &name.to_string(), "main", time.as_ref()));
+    volume
+}
+
+fn policy(rules: Rules, now: &str) -> Retention<'static> {
+    Retention { rules: Some(rules), max_bytes: None, prefix: "", mounted: "main", zone: TimeZone::UTC, now: at(now) }
+}
+
+fn remaining(volume: &Volume) -> String {
+    let rows = volume.with_catalog(|catalog| catalog.refs()).unwrap();
+    rows.into_iter().filter(|row| row.kind == RefKind::Snapshot).map(|row| row.name).collect::<Vec<_>>().join(" ")
+}
+
+/// Prunes after a dry run, which has to change nothing and to tell the truth. Returns the names that remain.
+fn prune(volume: &Volume, policy: &Retention<'_>) -> String {
+    let summary = |plan: Plan| {
+        let kept: Vec<_> = plan.verdicts.into_iter().filter(|it| it.keep).map(|it| it.row.name).collect();
+        (kept, plan.freed_bytes)
+    };
+    let before = remaining(volume);
+    let foretold = summary(policy.apply(volume, true, &Progress::default()).unwrap());
+    assert_eq!(remaining(volume), before);
+    assert_eq!(summary(policy.apply(volume, false, &Progress::default()).unwrap()), foretold);
+    remaining(volume)
+}
+
+#[test]
+fn days_spent_switched_off_cost_no_daily_snapshot() {
+    let volume = history((1..=14).map(march).chain(["2026-04-13T03:00:00Z".into()]));
+    let kept = prune(&volume, &policy(Rules { daily: 14, ..Rules::default() }, "2026-04-13T04:00:00Z"));
+    assert_eq!(kept, "1 2 3 4 5 6 7 8 9 10 11 12 13 14");
+}
+
+#[test]
+fn a_policy_that_keeps_nothing_is_refused() {
+    let volume = history((1..=3).map(march));
+    for (rules, max_bytes) in [(None, None), (None, Some(0)), (Some(Rules::default()), Some(1 << 30))] {
+        let policy = Retention { rules, max_bytes, ..policy(Rules::default(), &march(4)) };
+        assert!(policy.apply(&volume, false, &Progress::default()).is_err_and(|error| error.is(Errno::EINVAL)));
+    }
+    assert_eq!(remaining(&volume), "0 1 2");
+}
+
+#[test]
+fn rules_add_up() {
+    let volume =
+        history(["2026-01-30T00:00:00Z".into(), "2026-01-31T00:00:00Z".into()].into_iter().chain((1..=17).map(march)));
+    // The 8th and the 15th are Sundays, which end their weeks.
+    let rules = Rules { last: 1, within: DAY * 3 / 2, weekly: 3, monthly: 2, ..Rules::default() };
+    assert_eq!(prune(&volume, &policy(rules, &march(17))), "1 9 16 17 18");
+}
+
+#[test]
+fn a_clock_that_jumps_and_returns_deletes_nothing_early() {
+    let rules = Rules { within: DAY * 10, ..Rules::default() };
+    for wrong in ["2043-01-01T00:00:00Z", "1970-01-01T00:00:10Z", "2026-01-01T00:00:00Z"] {
+        let volume = history((1..=4).map(march));
+        assert_eq!(prune(&volume, &policy(rules, wrong)), "0 1 2 3", "{wrong}");
+        snapshot(&volume, "odd", "main", wrong);
+        assert_eq!(prune(&volume, &policy(rules, wrong)), "0 1 2 3 odd", "{wrong}");
+        snapshot(&volume, "back", "main", &march(5));
+        assert_eq!(prune(&volume, &policy(rules, &march(5))), "0 1 2 3 odd back", "{wrong}");
+        // Nor does the wrong date keep anything for ever, or make its snapshot the newest.
+        assert_eq!(prune(&volume, &policy(rules, &march(30))), "back", "{wrong}");
+    }
+}
+
+#[test]
+fn counts_follow_the_order_of_making_not_the_dates() {
+    let volume = history([&march(1), "2043-01-01T00:00:00Z", &march(2), "1970-01-01T00:00:00Z"]);
+    assert_eq!(prune(&volume, &policy(Rules { last: 2, ..Rules::default() }, &march(3))), "2 3");
+}
+
+#[test]
+fn buckets_follow_the_time_zone_and_the_repeated_hour_is_two() {
+    let zone = TimeZone::posix("CET-1CEST,M3.5.0,M10.5.0/3").unwrap();
+    let times = ["24T21:30", "24T22:30", "25T00:10", "25T00:30", "25T01:30"].map(|time| format!("2026-10-{time}:00Z"));
+    let prune_by = |rules| prune(&history(&times), &Retention { zone: zone.clone(), ..policy(rules, &times[4]) });
+    assert_eq!(prune_by(Rules { hourly: 2, ..Rules::default() }), "3 4");
+    assert_eq!(prune_by(Rules { daily: 2, ..Rules::default() }), "0 4");
+}
+
+#[test]
+fn each_tree_is_judged_alone_and_pins_mounts_and_other_prefixes_stay() {
+    let volume = history((1..=4).map(march));
+    volume.branch(RefKind::Fork, Some("fork"), "main").unwrap();
+    ["f1", "f2"].into_iter().for_each(|name| snapshot(&volume, name, "fork", &march(5)));
+    volume.set_pinned("0", true).unwrap();
+    let last = || policy(Rules { last: 1, ..Rules::default() }, &march(6));
+    assert_eq!(prune(&volume, &Retention { prefix: "f", ..last() }), "0 1 2 3 f2");
+    assert_eq!(prune(&volume, &Retention { mounted: "1", ..last() }), "0 1 3 f2");
+    assert!(volume.version("fork").is_ok());
+}
+
+#[test]
+fn the_oldest_go_until_the_store_fits() {
+    const FILE_BYTES: u64 = 100_000;
+    let volume = open(&new_disk());
+    for day in 1..=6 {
+        tree(&volume, "main").write_file(b"file", &random_bytes(day.into(), FILE_BYTES as usize)).unwrap();
+        snapshot(&volume, &day.to_string(), "main", &march(day));
+    }
+    volume.set_pinned("1", true).unwrap();
+    let live_bytes = || {
+        Collector::new(volume.clone()).collect(&CollectOptions::default(), &Progress::default()).unwrap();
+        volume.store().live_bytes()
+    };
+    let limited = |max| Retention { rules: None, max_bytes: Some(max), ..policy(Rules::default(), &march(7)) };
+    let (before, limit) = (live_bytes(), FILE_BYTES * 9 / 2);
+    let plan = limited(limit).apply(&volume, true, &Progress::default()).unwrap();
+    assert_eq!(plan.remaining_bytes + plan.freed_bytes, before);
+    assert_eq!(prune(&volume, &limited(limit)), "1 4 5 6");
+    // Only the catalog's own shrinking is not foretold.
+    assert!(live_bytes() <= limit && plan.remaining_bytes.abs_diff(live_bytes()) < 1000);
+    assert_eq!(prune(&volume, &limited(1)), "1 6");
+}
+
+#[test]
+fn a_pin_or_a_deletion_after_planning_is_honoured() {
+    let volume = history((1..=4).map(march));
+    let mut race = Some(|| {
+        volume.set_pinned("0", true).unwrap();
+        volume.delete(RefKind::Snapshot, &["3".into()], false).unwrap();
+    });
+    let policy = policy(Rules { last: 1, ..Rules::default() }, &march(5));
+    policy.apply_pausing(&volume, false, &Progress::default(), || race.take().map_or((), |race| race())).unwrap();
+    assert_eq!(remaining(&volume), "0 2");
+}

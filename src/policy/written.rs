@@ -1,0 +1,82 @@
+//! Reads text and JSON that people have written, and tells them the line of what is wrong.
+
+use std::marker::PhantomData;
+
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use serde::de::value::MapAccessDeserializer;
+use serde::de::{MapAccess, Visitor};
+use serde::{Deserialize, Deserializer};
+
+use crate::text::escape;
+
+/// UTF-8 or UTF-16, with or without a byte-order mark, and with any line ends. The text must start with ASCII.
+pub fn decode_text(bytes: &[u8]) -> Result<String, String> {
+    let (encoding, mark_bytes) = Encoding::for_bom(bytes).unwrap_or(match bytes {
+        [0, _, ..] => (UTF_16BE, 0),
+        [_, 0, ..] => (UTF_16LE, 0),
+        _ => (UTF_8, 0),
+    });
+    let (text, is_malformed) = encoding.decode_without_bom_handling(&bytes[mark_bytes..]);
+    let text = text.replace("\r\n", "\n").replace('\r', "\n");
+    match text.find(|character| character == '\0' || is_malformed && character == char::REPLACEMENT_CHARACTER) {
+        Some(at) => Err(format!("line {}: this is neither UTF-8 nor UTF-16; save it as UTF-8", line_of(&text, at))),
+        None => Ok(text),
+    }
+}
+
+fn line_of(text: &str, offset: usize) -> usize {
+    text.bytes().take(offset).filter(|byte| *byte == b'\n').count() + 1
+}
+
+/// What is wrong with a JSON object.
+#[derive(Debug)]
+pub struct Fault {
+    /// Escaped.
+    pub cause: String,
+    /// Counted from the object's first line.
+    lines_in: usize,
+}
+
+impl Fault {
+    /// The line and the cause, given that the object was `part`, a slice of `text`.
+    pub fn within(&self, text: &str, part: &str) -> String {
+        let first_line = line_of(text, part.as_ptr().addr().saturating_sub(text.as_ptr().addr()));
+        format!("line {}: {}", first_line + self.lines_in, self.cause)
+    }
+}
+
+/// Parses a JSON object, and has `finish` check it.
+pub fn parse_object<'a, T: Deserialize<'a>, U>(
+    text: &'a str,
+    finish: impl FnOnce(T) -> Result<U, String>,
+) -> Result<U, Fault> {
+    const CAUSE_CHARACTERS_MAX: usize = 400;
+    let fault = |cause: &str, lines_in| {
+        let cause: String = cause.chars().take(CAUSE_CHARACTERS_MAX).collect();
+        Fault { cause: escape(cause.as_bytes()), lines_in }
+    };
+    let mut parser = serde_json::Deserializer::from_str(text);
+    let value = object(&mut parser).and_then(|value| parser.end().map(|()| value)).map_err(|error| {
+        let (message, place) = (error.to_string(), format!(" at line {} column {}", error.line(), error.column()));
+        fault(message.strip_suffix(&place).unwrap_or(&message), error.line().saturating_sub(1))
+    })?;
+    finish(value).map_err(|cause| fault(&cause, 0))
+}
+
+/// Takes a struct only in the form of an object. Serde would also fill it from an array, by position.
+pub(super) fn object<'de, D: Deserializer<'de>, T: Deserialize<'de>>(deserializer: D) -> Result<T, D::Error> {
+    struct Fields<T>(PhantomData<T>);
+
+    impl<'de, T: Deserialize<'de>> Visitor<'de> for Fields<T> {
+        type Value = T;
+
+        fn expecting(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+            f.write_str("an object")
+        }
+
+        fn visit_map<A: MapAccess<'de>>(self, fields: A) -> Result<T, A::Error> {
+            T::deserialize(MapAccessDeserializer::new(fields))
+        }
+    }
+    deserializer.deserialize_map(Fields(PhantomData))
+}
