@@ -12,6 +12,7 @@ use signal_hook::iterator::Signals;
 use super::logging;
 use super::options::MountOptions;
 use crate::control::commands::status::Status;
+use crate::control::http::{HttpServer, Listener};
 use crate::control::socket::{Address, Server};
 use crate::control::{MountFacts, Service};
 use crate::error::{Context, Result};
@@ -29,6 +30,7 @@ enum Event {
 pub struct Daemon {
     service: Arc<Service>,
     server: Arc<Server>,
+    http: Option<HttpServer>,
     unmounter: SessionUnmounter,
     events: mpsc::Receiver<Event>,
 }
@@ -44,6 +46,7 @@ impl Daemon {
         directory: &Path,
         root: &Ref,
         options: &MountOptions,
+        http: Option<Listener>,
         ready: Option<PipeWriter>,
     ) -> Result<Self> {
         let address = Address::of_store(&service.path)?;
@@ -56,6 +59,7 @@ impl Daemon {
             root: root.name.clone(),
             socket: socket.clone(),
             log: log.clone(),
+            http: http.as_ref().map(|listener| listener.address),
             connection: mount.connection()?,
         };
         let _ = service.mount.set(facts);
@@ -64,6 +68,7 @@ impl Daemon {
             server.link(&Address::of_mount(&entry).own_path("sock")?)?;
         }
         service.start(options.commit_interval, options.collects)?;
+        let http = http.map(|listener| HttpServer::start(service, listener)).transpose()?;
         if let Some(log) = &log {
             detach(log)?;
         }
@@ -76,7 +81,7 @@ impl Daemon {
         spawn("socket", move || listening.run())?;
         spawn("session", move || drop(events.send(Event::SessionEnded(mount.serve()))))?;
         let _ = ready.map(|mut ready| ready.write_all(&[0]));
-        Ok(Self { service: service.clone(), server, unmounter, events: received })
+        Ok(Self { service: service.clone(), server, http, unmounter, events: received })
     }
 
     /// Returns once the mount is gone and the store is closed.
@@ -90,6 +95,7 @@ impl Daemon {
             ended = self.events.recv_timeout(GRACE).ok();
             self.service.volume.flush_mappings();
         }
+        self.http.into_iter().for_each(HttpServer::stop);
         self.server.stop();
         let closed = self.service.close();
         if closed.is_ok() {

@@ -1,7 +1,7 @@
 //! `fsctl`: runs one command, in the daemon if the store is mounted and in this process if not.
 
 use std::io::{BufWriter, IsTerminal, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::sync::Arc;
 
@@ -10,6 +10,7 @@ use signal_hook::consts::{SIGINT, SIGTERM};
 
 use super::target::{Access, connect_to_mount, mount_around, reach_store};
 use super::terminal::{Bar, exit_code, say, with_bar};
+use crate::control::commands::transfer;
 use crate::control::socket::{Client, Console, Request};
 use crate::control::{Call, Command, OpenOptions, Outcome, Service, Surroundings};
 use crate::error::{Context, Result};
@@ -35,25 +36,15 @@ pub fn main() -> ExitCode {
     exit_code(run(arguments))
 }
 
-fn run(Arguments { path, json, mut command }: Arguments) -> Result<ExitCode> {
-    let surroundings = Surroundings { mount: mount_around(&path)? };
-    command.prepare(&surroundings)?;
+fn run(Arguments { path, json, command }: Arguments) -> Result<ExitCode> {
     let mut output = BufWriter::with_capacity(64 << 10, std::io::stdout());
-    let outcome = match &surroundings.mount {
-        Some(mount) => {
-            let here = path.canonicalize().ok().and_then(|path| surroundings.locate(&path).ok()?.tree);
-            remotely(connect_to_mount(mount)?, command, json, here, &mut output)?
+    let outcome = match &command {
+        Command::Transfer(transfer @ transfer::Command::Remote { .. }) => {
+            let progress = Arc::default();
+            cancel_on_signal(&progress)?;
+            with_bar(&progress, || transfer.run_alone(&progress)).transpose()?.unwrap_or_default()
         }
-        None => {
-            let (mut options, progress) = (OpenOptions::default(), Arc::new(Progress::default()));
-            options.store.writable = command.writes();
-            options.store.rebuild_index = matches!(command, Command::Reindex);
-            options.store.salvage = matches!(command, Command::Repair(_));
-            match reach_store(&path, &options, &progress)? {
-                Access::Daemon(client) => remotely(client, command, json, None, &mut output)?,
-                Access::Direct(service) => directly(&service, &command, json, &progress, &mut output)?,
-            }
-        }
+        _ => on_store(&path, command, json, &mut output)?,
     };
     let printed = match (json, &outcome.json) {
         (true, serde_json::Value::Null) => Ok(()),
@@ -63,6 +54,23 @@ fn run(Arguments { path, json, mut command }: Arguments) -> Result<ExitCode> {
     printed.and_then(|()| output.flush()).context("write the output")?;
     outcome.notes.iter().for_each(|note| say(format_args!("note: {note}")));
     Ok(if outcome.failed { ExitCode::FAILURE } else { ExitCode::SUCCESS })
+}
+
+fn on_store(path: &Path, mut command: Command, json: bool, output: &mut (dyn Write + Send)) -> Result<Outcome> {
+    let surroundings = Surroundings { mount: mount_around(path)? };
+    command.prepare(&surroundings)?;
+    if let Some(mount) = &surroundings.mount {
+        let here = path.canonicalize().ok().and_then(|path| surroundings.locate(&path).ok()?.tree);
+        return remotely(connect_to_mount(mount)?, command, json, here, output);
+    }
+    let (mut options, progress) = (OpenOptions::default(), Arc::new(Progress::default()));
+    options.store.writable = command.writes();
+    options.store.rebuild_index = matches!(command, Command::Reindex);
+    options.store.salvage = matches!(command, Command::Repair(_));
+    match reach_store(path, &options, &progress)? {
+        Access::Daemon(client) => remotely(client, command, json, None, output),
+        Access::Direct(service) => directly(&service, &command, json, &progress, output),
+    }
 }
 
 /// If this process is interrupted, the daemon notices that it has gone and cancels the command.
@@ -86,7 +94,15 @@ fn directly(
     progress: &Arc<Progress>,
     output: &mut (dyn Write + Send),
 ) -> Result<Outcome> {
-    // The first signal ends the command at its next step, and closes the store. A second is as safe as a crash.
+    cancel_on_signal(progress)?;
+    let mut call = Call { progress, input: &mut std::io::stdin(), output, json, here: service.root_name() };
+    let outcome = with_bar(progress, || command.run(service, &mut call));
+    let closed = service.close();
+    outcome.and_then(|outcome| closed.map(|()| outcome))
+}
+
+/// The first signal ends the command at its next step, and closes the store. A second is as safe as a crash.
+fn cancel_on_signal(progress: &Arc<Progress>) -> Result<()> {
     let mut signals = signal_hook::iterator::Signals::new([SIGINT, SIGTERM]).context("handle signals")?;
     let cancelled = progress.clone();
     let watch = move || {
@@ -97,9 +113,5 @@ fn directly(
         }
         signals.next().inspect(|signal| drop(signal_hook::low_level::emulate_default_handler(*signal)));
     };
-    std::thread::Builder::new().spawn(watch).context("start a thread")?;
-    let mut call = Call { progress, input: &mut std::io::stdin(), output, json, here: service.root_name() };
-    let outcome = with_bar(progress, || command.run(service, &mut call));
-    let closed = service.close();
-    outcome.and_then(|outcome| closed.map(|()| outcome))
+    std::thread::Builder::new().spawn(watch).map(drop).context("start a thread")
 }

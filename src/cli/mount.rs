@@ -12,6 +12,7 @@ use super::options::MountOptions;
 use super::target::{Access, reach_store};
 use super::terminal::say;
 use crate::control::Command;
+use crate::control::http::Endpoint;
 use crate::control::socket::{Address, Client};
 use crate::error::{Context, Error, Result};
 use crate::fs::{self, MountEntry};
@@ -41,6 +42,12 @@ pub struct MountArgs {
     /// Mount this snapshot as the root
     #[arg(long, value_name = "NAME")]
     pub snapshot: Option<String>,
+    /// Serve the admin API and Prometheus metrics at HOST:PORT, such as 127.0.0.1:9180
+    #[arg(long, value_name = "ADDR", requires = "http_token_file")]
+    pub http: Option<String>,
+    /// The file with the bearer token that every HTTP request must carry
+    #[arg(long, value_name = "FILE", requires = "http", value_hint = clap::ValueHint::FilePath)]
+    pub http_token_file: Option<PathBuf>,
 }
 
 pub fn mount(args: &MountArgs, options: MountOptions, may_create: bool) -> Result<ExitCode> {
@@ -53,6 +60,7 @@ pub fn mount(args: &MountArgs, options: MountOptions, may_create: bool) -> Resul
             (None, Some(snapshot)) => (RefKind::Snapshot, snapshot.clone()),
             (None, None) => (RefKind::Main, "main".into()),
         };
+    let endpoint = endpoint(args, &options)?;
     fs::check_device()?;
     let is_missing = args.store.symlink_metadata().is_err_and(|error| error.kind() == std::io::ErrorKind::NotFound);
     if is_missing && !(may_create && options.open.store.writable && root.0 == RefKind::Main) {
@@ -95,11 +103,29 @@ pub fn mount(args: &MountArgs, options: MountOptions, may_create: bool) -> Resul
     let prepare = || {
         let root = service.volume.with_catalog(|catalog| catalog.require(&root.1, Some(root.0)))?;
         let directory = check_directory(&args.directory, &args.store)?;
+        // Only now has an earlier daemon of this store let go of the port.
+        let http = endpoint.map(Endpoint::bind).transpose()?;
         std::fs::create_dir_all(&directory).context(format_args!("create {}", show(&directory)))?;
-        Daemon::start(&service, &directory, &root, &options, ready)
+        Daemon::start(&service, &directory, &root, &options, http, ready)
     };
     let daemon = prepare().inspect_err(|_| drop(service.close()))?;
     daemon.run().map(|()| ExitCode::SUCCESS)
+}
+
+fn endpoint(args: &MountArgs, options: &MountOptions) -> Result<Option<Endpoint>> {
+    let address = args.http.as_ref().or(options.http.as_ref());
+    let endpoint = match (address, args.http_token_file.as_ref().or(options.http_token_file.as_ref())) {
+        (Some(address), Some(token_file)) => Endpoint::new(address, token_file)?,
+        (None, None) => return Ok(None),
+        _ => {
+            return Err(Error::invalid(
+                "HTTP needs both an address and a token",
+                "give http=ADDR,http_token_file=FILE",
+            ));
+        }
+    };
+    endpoint.warnings.iter().for_each(|warning| say(format_args!("warning: {warning}")));
+    Ok(Some(endpoint))
 }
 
 /// The canonical form of a path whose last names may be missing, or may be a mount that can't be looked at.

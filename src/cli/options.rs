@@ -1,5 +1,6 @@
 //! The options after `-o`.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
 use fuser::{MountOption, SessionACL};
@@ -15,6 +16,7 @@ pub const HELP: &str = "Mount options, separated by commas:
   gc=auto|manual  with manual, nothing is collected unless asked [default: auto]
   poll, nopoll    whether to spin for 200 microseconds after each request [default: poll]
   fork=NAME, snapshot=NAME  the same as --fork and --snapshot
+  http=ADDR, http_token_file=FILE  the same as --http and --http-token-file
   ro, rw, allow_other, allow_root, suid, nosuid, dev, nodev, exec, noexec, sync, async, noatime
                   as for other filesystems [default: rw, nosuid, nodev]";
 
@@ -55,6 +57,8 @@ pub struct MountOptions {
     pub flags: Vec<MountOption>,
     pub fork: Option<String>,
     pub snapshot: Option<String>,
+    pub http: Option<String>,
+    pub http_token_file: Option<PathBuf>,
 }
 
 impl MountOptions {
@@ -69,6 +73,8 @@ impl MountOptions {
             flags: vec![MountOption::NoAtime],
             fork: None,
             snapshot: None,
+            http: None,
+            http_token_file: None,
         };
         for option in options {
             parsed
@@ -101,6 +107,8 @@ impl MountOptions {
             }
             ("fork", Some(name)) => self.fork = Some(name.into()),
             ("snapshot", Some(name)) => self.snapshot = Some(name.into()),
+            ("http", Some(address)) => self.http = Some(address.into()),
+            ("http_token_file" | "http-token-file", Some(path)) => self.http_token_file = Some(path.into()),
             ("noatime", None) | ("comment" | "user", _) => {}
             (key, _) if key.starts_with("x-") || WITHOUT_EFFECT.contains(&option) => {}
             _ => {

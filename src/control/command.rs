@@ -2,7 +2,12 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::commands::{check, dump, fork, gc, log, map, reachable, repair, snapshot, status, transfer, versions};
+use super::commands::task::Queueable;
+use super::commands::{
+    cache, check, config, dump, fork, gc, log, map, prune, reachable, repair, snapshot, status, task, transfer,
+    versions,
+};
+use super::tasks::Job;
 use super::{Call, Outcome, Service, Surroundings};
 use crate::error::Result;
 
@@ -24,11 +29,22 @@ pub enum Command {
     /// List the commits that have not been collected; `snapshot create --from @N` brings one back
     Log,
     /// Free what nothing refers to any more, then compact
-    Gc(gc::GcArgs),
+    Gc(Queueable<gc::GcArgs>),
     /// Move entries into free space lower down, and shorten the data file
-    Compact(gc::CompactArgs),
+    Compact(Queueable<gc::CompactArgs>),
+    /// Delete the snapshots that no rule keeps; pinned ones and each tree's newest always stay
+    Prune(Queueable<prune::Args>),
+    /// Keep directories within a size, by evicting their least recently used files
+    #[command(subcommand)]
+    Cache(cache::Command),
+    /// List, watch and cancel the commands that run in the background
+    #[command(subcommand)]
+    Task(task::Command),
+    /// Show and change the store's settings
+    #[command(subcommand)]
+    Config(config::Command),
     /// Look for damage, and list the paths that it affects
-    Check(check::Args),
+    Check(Queueable<check::Args>),
     /// Make damaged trees consistent again, and save what can be saved
     Repair(repair::Args),
     /// Rebuild the index from the data file
@@ -47,18 +63,18 @@ impl Command {
     /// Whether an unmounted store must be opened for writing.
     pub fn writes(&self) -> bool {
         match self {
-            Self::Status
-            | Self::Sync
-            | Self::Log
-            | Self::Check(_)
-            | Self::Reindex
-            | Self::Map
-            | Self::Dump
-            | Self::Reachable(_) => false,
+            Self::Status | Self::Sync | Self::Log | Self::Reindex | Self::Map | Self::Dump | Self::Reachable(_) => {
+                false
+            }
             Self::Snapshot(command) => command.writes(),
             Self::Fork(command) => command.writes(),
             Self::Versions(command) => command.writes(),
-            Self::Gc(args) => !args.dry_run,
+            Self::Gc(command) => command.background || !command.args.dry_run,
+            Self::Prune(command) => command.background || !command.args.dry_run,
+            Self::Check(command) => command.background,
+            Self::Cache(command) => command.writes(),
+            Self::Task(command) => command.writes(),
+            Self::Config(command) => command.writes(),
             Self::Compact(_) => true,
             Self::Repair(args) => args.writes(),
             Self::Transfer(command) => command.writes(),
@@ -69,6 +85,7 @@ impl Command {
     pub fn prepare(&mut self, surroundings: &Surroundings) -> Result<()> {
         match self {
             Self::Versions(command) => command.prepare(surroundings),
+            Self::Cache(command) => command.prepare(surroundings),
             Self::Repair(args) => args.prepare(),
             Self::Transfer(command) => command.prepare(),
             _ => Ok(()),
@@ -83,9 +100,13 @@ impl Command {
             Self::Fork(command) => command.run(service, call),
             Self::Versions(command) => command.run(service, call),
             Self::Log => log::run(service, call),
-            Self::Gc(args) => args.run(service, call),
-            Self::Compact(args) => args.run(service, call),
-            Self::Check(args) => args.run(service, call),
+            Self::Gc(command) => command.run(Job::Gc, service, call),
+            Self::Compact(command) => command.run(Job::Compact, service, call),
+            Self::Prune(command) => command.run(Job::Prune, service, call),
+            Self::Cache(command) => command.run(service, call),
+            Self::Task(command) => command.run(service, call),
+            Self::Config(command) => command.run(service),
+            Self::Check(command) => command.run(Job::Check, service, call),
             Self::Repair(args) => args.run(service, call),
             Self::Reindex => check::reindex(service, call),
             Self::Transfer(command) => command.run(service, call),

@@ -3,9 +3,12 @@
 mod call;
 mod command;
 pub mod commands;
+pub mod cron;
+pub mod http;
 mod place;
 mod service;
 pub mod socket;
+pub mod tasks;
 mod units;
 
 pub use self::call::{Call, Lines, Outcome};

@@ -1,5 +1,6 @@
 //! An open store with all that commands need, in the daemon or in an offline `fsctl`.
 
+use std::net::SocketAddr;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
@@ -8,14 +9,19 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use super::cron::{self, Table};
+use super::tasks::Tasks;
 use crate::error::{Context, Error, Result};
 use crate::fs::Connection;
 use crate::gc::{Autopilot, Collector};
+use crate::policy::cache::Caches;
+use crate::policy::{ConfigFile, InForce, Settings};
 use crate::progress::Progress;
+use crate::signal::Signal;
 use crate::store::disk::HostDisk;
 use crate::store::{Store, StoreOptions};
 use crate::text::show;
-use crate::volume::{Volume, VolumeOptions};
+use crate::volume::{TreeId, Volume, VolumeOptions};
 
 #[derive(Clone, Debug, Default)]
 pub struct OpenOptions {
@@ -30,6 +36,7 @@ pub struct MountFacts {
     pub root: String,
     pub socket: PathBuf,
     pub log: Option<PathBuf>,
+    pub http: Option<SocketAddr>,
     pub connection: Connection,
 }
 
@@ -43,6 +50,16 @@ pub struct Service {
     pub mount: OnceLock<MountFacts>,
     /// Unset with `gc=manual`, and when there is no mount.
     pub autopilot: OnceLock<Arc<Autopilot>>,
+    pub tasks: Tasks,
+    pub caches: Arc<Caches>,
+    /// Held by whoever reads, changes and writes back the settings.
+    pub(super) editing_settings: Mutex<()>,
+    /// Locked until the collector has what was read, so that it is never left with an older version.
+    settings: Mutex<ConfigFile<Settings>>,
+    schedules: Mutex<ConfigFile<Table>>,
+    remembering: Mutex<()>,
+    /// Raised when a file in `.molt/config` may have changed.
+    config_touched: Arc<Signal>,
     disk: Arc<HostDisk>,
     threads: Mutex<Vec<JoinHandle<()>>>,
 }
@@ -60,16 +77,53 @@ impl Service {
             other => other,
         })?;
         let metadata = disk.metadata()?;
-        Ok(Arc::new(Self {
+        let service = Arc::new(Self {
+            tasks: Tasks::new(volume.clone()),
+            caches: Caches::new(volume.clone()),
             collector: Arc::new(Collector::new(volume.clone())),
             volume,
             path: path.canonicalize().context(format_args!("find {}", show(path)))?,
             owner: (metadata.uid(), metadata.gid()),
             mount: OnceLock::new(),
             autopilot: OnceLock::new(),
+            editing_settings: Mutex::default(),
+            settings: Mutex::default(),
+            schedules: Mutex::default(),
+            remembering: Mutex::default(),
+            config_touched: Arc::default(),
             disk,
             threads: Mutex::default(),
-        }))
+        });
+        // Nothing may be collected before the undo window is known.
+        service.settings();
+        Ok(service)
+    }
+
+    /// The settings as their file has them now. The collector follows them from here on.
+    pub fn settings(&self) -> InForce<Settings> {
+        let mut file = self.settings.lock();
+        let settings = file.read(&self.volume);
+        if settings.value.gc_policy() != self.collector.policy() {
+            self.collector.set_policy(settings.value.gc_policy());
+            self.autopilot.get().inspect(|autopilot| autopilot.wake());
+        }
+        settings
+    }
+
+    pub fn schedules(&self) -> InForce<Table> {
+        self.schedules.lock().read(&self.volume)
+    }
+
+    /// Stores the last valid version of each file, for a mount that finds it broken.
+    pub fn remember_config(&self) -> Result<()> {
+        let _turn = self.remembering.lock();
+        self.settings().remember(&self.volume)?;
+        self.schedules().remember(&self.volume)
+    }
+
+    /// Whether queued tasks get their turn.
+    pub fn runs_tasks(&self) -> bool {
+        !self.threads.lock().is_empty()
     }
 
     /// The name of the tree that paths and REFs mean when none is given.
@@ -84,11 +138,28 @@ impl Service {
         }
         let volume = self.volume.clone();
         self.spawn("committer", move || volume.commit_regularly(commit_interval))?;
+        self.watch();
+        let (scheduler, runner, caches) = (self.clone(), self.clone(), self.caches.clone());
+        self.spawn("schedules", move || cron::run(&scheduler, &scheduler.config_touched))?;
+        self.spawn("tasks", move || runner.tasks.run(&runner))?;
+        self.spawn("caches", move || caches.run())?;
         if collects {
             let autopilot = self.autopilot.get_or_init(|| Autopilot::new(self.collector.clone())).clone();
             self.spawn("collector", move || autopilot.run())?;
         }
         Ok(())
+    }
+
+    /// Closing a file tells of most edits at once. Renaming or deleting one shows in the next commit.
+    fn watch(&self) {
+        let (on_close, on_commit, caches) =
+            (self.config_touched.clone(), self.config_touched.clone(), Arc::downgrade(&self.caches));
+        self.volume.on_use(move |tree, ino| match tree {
+            TreeId::CONFIG => on_close.raise(),
+            _ => caches.upgrade().map_or((), |caches| caches.note_use(tree, ino)),
+        });
+        self.volume.on_commit(move |_| on_commit.raise());
+        self.caches.watch();
     }
 
     fn spawn(&self, name: &str, work: impl FnOnce() + Send + 'static) -> Result<()> {
@@ -100,8 +171,12 @@ impl Service {
     /// Stops the background work, makes everything durable, and unlocks the store.
     pub fn close(&self) -> Result<()> {
         self.autopilot.get().inspect(|autopilot| autopilot.stop());
+        self.config_touched.stop();
+        self.tasks.stop();
+        self.caches.stop();
         self.volume.stop_committing();
-        std::mem::take(&mut *self.threads.lock()).into_iter().for_each(|thread| drop(thread.join()));
+        let threads = std::mem::take(&mut *self.threads.lock());
+        threads.into_iter().for_each(|thread| drop(thread.join()));
         let closed = self.collector.close();
         self.disk.unlock();
         closed

@@ -21,7 +21,7 @@ pub struct GcArgs {
     pub mode: Mode,
     /// Spare every state that the store was in during this long [default: the setting gc.min_age]
     #[arg(long, value_name = "DUR")]
-    #[serde(alias = "min-age")]
+    #[serde(alias = "min-age", deserialize_with = "super::prune::with_unit")]
     pub min_age: Option<Span>,
     /// Limit the marks' memory; below a bit an entry, some garbage stays
     #[arg(long, value_name = "SIZE")]
@@ -43,15 +43,20 @@ struct GcReport {
 }
 
 impl GcArgs {
-    pub fn run(&self, service: &Service, call: &mut Call<'_>) -> Result<Outcome> {
+    pub fn check(&self) -> Result<()> {
         if self.max_memory.is_some() && self.mode != Mode::MarkSweep {
             return Err(Error::invalid("--max-memory limits mark-sweep only", "leave out --mode or --max-memory"));
         }
+        Ok(())
+    }
+
+    pub fn run(&self, service: &Service, call: &mut Call<'_>) -> Result<Outcome> {
+        self.check()?;
         let (collector, started) = (&service.collector, Instant::now());
         let options = CollectOptions {
             mode: self.mode,
             dry_run: self.dry_run,
-            min_age: self.min_age.map_or(collector.policy().min_age, |span| span.0),
+            min_age: self.min_age.map_or(service.settings().value.gc_policy().min_age, |span| span.0),
             max_memory_bytes: self.max_memory.map(|size| size.0),
         };
         let collection = collector.collect(&options, call.progress)?;
@@ -97,7 +102,7 @@ pub struct CompactArgs {
 impl CompactArgs {
     pub fn run(&self, service: &Service, call: &mut Call<'_>) -> Result<Outcome> {
         let (max_move_bytes, min_age) =
-            (self.max_move.map_or(u64::MAX, |size| size.0), service.collector.policy().min_age);
+            (self.max_move.map_or(u64::MAX, |size| size.0), service.settings().value.gc_policy().min_age);
         let compaction = service
             .collector
             .compact(CompactionGoal { max_move_bytes, min_age, ..CompactionGoal::THOROUGH }, call.progress)?;

@@ -1,15 +1,19 @@
 //! A file for each command, or family of commands: its arguments, what it calls, and how its result reads.
 
+pub mod cache;
 pub mod check;
+pub mod config;
 pub mod dump;
 pub mod fork;
 pub mod gc;
 pub mod log;
 pub mod map;
+pub mod prune;
 pub mod reachable;
 pub mod refs;
 pub mod repair;
 pub mod snapshot;
 pub mod status;
+pub mod task;
 pub mod transfer;
 pub mod versions;

@@ -1,17 +1,20 @@
 //! `snapshot`.
 
+use nix::errno::Errno;
 use serde::{Deserialize, Serialize};
 
 use super::refs::{self, DeleteArgs, Listed};
+use super::task::Queueable;
+use crate::control::tasks::Job;
 use crate::control::{Call, Outcome, Service};
-use crate::error::Result;
-use crate::volume::RefKind;
+use crate::error::{Error, Result};
+use crate::volume::{Freeze, RefKind, check_ref_name};
 
 #[derive(Clone, Debug, clap::Subcommand, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Command {
     /// Take a snapshot, and print its name
-    Create(CreateArgs),
+    Create(Queueable<CreateArgs>),
     /// List the snapshots, oldest first
     List,
     /// Delete snapshots; their space returns with the next collection
@@ -36,6 +39,50 @@ pub struct CreateArgs {
     /// main, a snapshot, a fork or @N [default: the tree that PATH is in]
     #[arg(long, value_name = "REF")]
     pub from: Option<String>,
+    /// Put this before the date in the name, for `prune --prefix`
+    #[arg(long, value_name = "TEXT", conflicts_with = "name")]
+    pub prefix: Option<String>,
+}
+
+impl CreateArgs {
+    pub fn check(&self) -> Result<()> {
+        match (&self.name, &self.prefix) {
+            (Some(_), Some(_)) => Err(Error::invalid("a snapshot has a name or a prefix, not both", "leave out one")),
+            (Some(name), None) => check_ref_name(name.as_bytes()).map(drop),
+            (None, Some(prefix)) => check_ref_name(format!("{prefix}YYYY-MM-DDTHHMMSSZ").as_bytes()).map(drop),
+            (None, None) => Ok(()),
+        }
+    }
+
+    pub fn run(&self, service: &Service, call: &Call<'_>) -> Result<Outcome> {
+        self.check()?;
+        let dated =
+            |prefix: &String| service.volume.transact(Freeze::NONE, |transaction| transaction.dated_name(prefix));
+        let name = self.prefix.as_ref().map(dated).transpose()?;
+        refs::create(service, call, RefKind::Snapshot, name.as_deref().or(self.name.as_deref()), self.from.as_deref())
+    }
+
+    /// For a schedule, whose fixed name is free only the first time: once it is taken, the date is added.
+    pub fn run_again(&self, service: &Service, call: &Call<'_>) -> Result<Outcome> {
+        match (self.run(service, call), &self.name) {
+            (Err(error), Some(name)) if error.is(Errno::EEXIST) => {
+                Self { name: None, prefix: Some(format!("{name}-")), from: self.from.clone() }.run(service, call)
+            }
+            (outcome, _) => outcome,
+        }
+    }
+
+    /// For a task that was queued at `queued`, and whose daemon may have died just after taking the snapshot.
+    pub fn resume(&self, service: &Service, call: &Call<'_>, queued: &str) -> Result<Outcome> {
+        let taken = service.volume.with_catalog(|catalog| {
+            let row = catalog.find(self.name.as_deref().unwrap_or_default().as_bytes())?;
+            row.filter(|row| row.kind == RefKind::Snapshot).map(|row| Listed::of(&row, catalog)).transpose()
+        })?;
+        match taken.filter(|taken| *taken.created >= *queued) {
+            Some(taken) => Outcome::new(&taken, &taken.name),
+            None => self.run(service, call),
+        }
+    }
 }
 
 impl Command {
@@ -45,9 +92,7 @@ impl Command {
 
     pub fn run(&self, service: &Service, call: &mut Call<'_>) -> Result<Outcome> {
         match self {
-            Self::Create(args) => {
-                refs::create(service, call, RefKind::Snapshot, args.name.as_deref(), args.from.as_deref())
-            }
+            Self::Create(command) => command.run(Job::Snapshot, service, call),
             Self::List => refs::list(service, RefKind::Snapshot),
             Self::Delete(args) => args.run(service, RefKind::Snapshot),
             Self::Pin { name } | Self::Unpin { name } => {

@@ -2,10 +2,15 @@
 
 use serde::Serialize;
 
+use super::refs::show_time;
+use crate::control::cron::{Clock, Marks, Table};
+use crate::control::tasks::{JobKind, Task, TaskStatus};
 use crate::control::{Outcome, Service};
 use crate::error::Result;
+use crate::policy::Settings;
 use crate::store::FORMAT_VERSION;
 use crate::text::{escape, show, size};
+use crate::volume::Timestamp;
 
 #[derive(Serialize)]
 pub struct Status {
@@ -33,6 +38,64 @@ pub struct Status {
     pub read_only: Option<String>,
     pub gc: &'static str,
     pub gc_error: Option<String>,
+    /// The address of the HTTP API, if that is on.
+    pub http: Option<String>,
+    /// The line and the cause, if a file is invalid and its last valid version is in force.
+    pub settings_error: Option<String>,
+    pub cron_error: Option<String>,
+    pub time_zone: String,
+    pub schedules: Vec<ScheduleStatus>,
+    pub tasks_running: usize,
+    pub tasks_pending: usize,
+}
+
+#[derive(Serialize)]
+pub struct ScheduleStatus {
+    pub id: String,
+    pub task_type: JobKind,
+    pub schedule: String,
+    pub enabled: bool,
+    pub next_run: Option<String>,
+    /// Of its last task that has ended.
+    pub last_task: Option<String>,
+    pub last_run: Option<String>,
+    pub last_status: Option<TaskStatus>,
+    pub last_error: Option<String>,
+}
+
+impl ScheduleStatus {
+    fn of_all(service: &Service, table: &Table, settings: &Settings, tasks: &[Task]) -> Vec<Self> {
+        let (marks, clock) = (Marks::load(&service.volume).ok(), Clock::now(&settings.time_zone));
+        let statuses = table.schedules.iter().map(|schedule| {
+            let last = tasks.iter().rfind(|it| it.status.is_final() && it.schedule.as_ref() == Some(&schedule.id));
+            let next_run = marks.as_ref().and_then(|marks| marks.next_run(schedule, clock));
+            Self {
+                id: schedule.id.clone(),
+                task_type: schedule.job.kind(),
+                schedule: schedule.pattern.text.clone(),
+                enabled: schedule.enabled,
+                next_run: next_run.map(|seconds| show_time(Timestamp { seconds, nanoseconds: 0 })),
+                last_task: last.map(|task| task.id.clone()),
+                last_run: last.and_then(|task| task.finished.clone()),
+                last_status: last.map(|task| task.status),
+                last_error: last.and_then(|task| task.error.clone()),
+            }
+        });
+        statuses.collect()
+    }
+
+    fn describe(&self) -> String {
+        let next = self.next_run.as_ref().map_or("disabled".into(), |time| format!("next at {time}"));
+        let last = match (&self.last_error, self.last_status) {
+            (Some(error), _) => format!("; the last run FAILED: {error}"),
+            (None, Some(status)) => format!(
+                "; the last run {}",
+                if status == TaskStatus::Completed { "completed" } else { "was cancelled" }
+            ),
+            (None, None) => String::new(),
+        };
+        format!("{}: {} at `{}`, {next}{last}", self.id, self.task_type.name(), self.schedule)
+    }
 }
 
 impl Status {
@@ -44,6 +107,9 @@ impl Status {
             .with_catalog(|catalog| catalog.require(service.root_name(), None))
             .and_then(|row| volume.tree(row.id));
         let totals = root.and_then(|tree| tree.view(|workspace| Ok(workspace.files.totals))).unwrap_or_default();
+        let (settings, table) = (service.settings(), service.schedules());
+        let tasks = service.tasks.list().unwrap_or_default();
+        let count = |status| tasks.iter().filter(|task| task.status == status).count();
         Ok(Self {
             store: show(&service.path),
             format: FORMAT_VERSION,
@@ -65,6 +131,13 @@ impl Status {
             read_only: mount.and(volume.store().read_only_reason()).map(|reason| escape(reason.as_bytes())),
             gc: if service.autopilot.get().is_some() { "auto" } else { "manual" },
             gc_error: service.autopilot.get().and_then(|autopilot| autopilot.last_error()),
+            http: mount.and_then(|mount| mount.http).map(|address| address.to_string()),
+            schedules: ScheduleStatus::of_all(service, &table.value, &settings.value, &tasks),
+            settings_error: settings.error,
+            cron_error: table.error,
+            time_zone: settings.value.time_zone.name,
+            tasks_running: count(TaskStatus::Running),
+            tasks_pending: count(TaskStatus::Pending),
         })
     }
 }
@@ -77,11 +150,17 @@ pub fn run(service: &Service) -> Result<Outcome> {
         .zip(status.pid)
         .map(|(directory, pid)| format!("at {directory} (pid {pid}, gc={})", status.gc));
     let on_disk = format!("{} on disk, {} of it in reserve", size(status.allocated_bytes), size(status.reserve_bytes));
+    let (running, pending) = (status.tasks_running, status.tasks_pending);
     let rows = [
         ("store", Some(status.store.clone())),
         ("mounted", mounted.or(Some("no".into()))),
         ("READ-ONLY", status.read_only.clone()),
         ("GC FAILED", status.gc_error.clone()),
+        (
+            "INVALID",
+            status.settings_error.as_ref().map(|error| format!("{error}; the last valid settings are in force")),
+        ),
+        ("INVALID", status.cron_error.as_ref().map(|error| format!("{error}; the last valid schedules are in force"))),
         ("files", Some(format!("{} in {} inodes of {}", size(status.logical_bytes), status.inodes, status.root))),
         ("stored", Some(format!("{} in {} entries", size(status.live_bytes), status.entries))),
         ("data file", Some(format!("{} long, {on_disk}", size(status.file_bytes)))),
@@ -89,8 +168,12 @@ pub fn run(service: &Service) -> Result<Outcome> {
         ("index", status.index_rebuilt.then(|| "rebuilt from the data file".into())),
         ("socket", status.socket.clone()),
         ("log", status.log.clone()),
+        ("http", status.http.clone()),
+        ("tasks", (running + pending > 0).then(|| format!("{running} running, {pending} pending"))),
+        ("time zone", (!status.schedules.is_empty()).then(|| status.time_zone.clone())),
     ];
-    Outcome::new(&status, Outcome::table(rows.into_iter().filter_map(|(label, value)| Some([label.into(), value?]))))
+    let rows = rows.into_iter().chain(status.schedules.iter().map(|it| ("schedule", Some(it.describe()))));
+    Outcome::new(&status, Outcome::table(rows.filter_map(|(label, value)| Some([label.into(), value?]))))
 }
 
 pub fn sync(service: &Service) -> Result<Outcome> {

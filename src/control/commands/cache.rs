@@ -1,0 +1,218 @@
+//! `cache`.
+
+use std::path::PathBuf;
+
+use clap::builder::{PathBufValueParser, TypedValueParser};
+use nix::errno::Errno;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use super::refs::show_time;
+use crate::control::{Call, Outcome, Service, Size, Surroundings, TreePath};
+use crate::error::{Error, Result};
+use crate::policy::cache::{Cache, Trim, TrimOptions};
+use crate::text::size;
+use crate::volume::{Ref, Timestamp};
+
+#[derive(Clone, Debug, clap::Subcommand, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Command {
+    /// Let files in a directory be DELETED, least recently used first, whenever it grows too large
+    Set {
+        #[command(flatten)]
+        directory: Directory,
+        /// Evict once the files' sizes add up to more than this
+        #[arg(long, value_name = "SIZE")]
+        high_water: Size,
+        /// Evict down to this [default: 80% of the high-water mark]
+        #[arg(long, value_name = "SIZE")]
+        low_water: Option<Size>,
+        /// Only say what these marks would evict now
+        #[arg(long)]
+        dry_run: bool,
+    },
+    /// Make a cache an ordinary directory again
+    Unset(Directory),
+    /// List the caches, with their marks and their last pass
+    List,
+    /// Evict down to the low-water mark now
+    Trim {
+        #[command(flatten)]
+        directory: Directory,
+        /// Evict all but these files and directories, and what is pinned or open
+        #[arg(long, value_name = "PATH", value_parser = Typed::parser())]
+        keep: Vec<Typed>,
+        /// Only say what would be evicted
+        #[arg(long)]
+        dry_run: bool,
+    },
+}
+
+#[derive(Clone, Debug, clap::Args, Serialize, Deserialize)]
+pub struct Directory {
+    /// The cache directory, in main or in a fork
+    #[arg(value_name = "DIR", value_parser = Typed::parser(), value_hint = clap::ValueHint::DirPath)]
+    directory: Typed,
+}
+
+/// A path from the command line. Only what it may mean travels to the daemon, the likeliest reading first.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Typed {
+    #[serde(skip)]
+    path: PathBuf,
+    readings: Vec<TreePath>,
+}
+
+impl Typed {
+    fn parser() -> impl TypedValueParser<Value = Self> {
+        PathBufValueParser::new().map(|path| Self { path, readings: Vec::new() })
+    }
+}
+
+impl Command {
+    pub fn writes(&self) -> bool {
+        !matches!(self, Self::List | Self::Set { dry_run: true, .. } | Self::Trim { dry_run: true, .. })
+    }
+
+    pub fn prepare(&mut self, surroundings: &Surroundings) -> Result<()> {
+        let (Self::Set { directory, .. } | Self::Unset(directory) | Self::Trim { directory, .. }) = self else {
+            return Ok(());
+        };
+        let Directory { directory } = directory;
+        directory.readings = vec![surroundings.locate(&directory.path)?];
+        let top = directory.path.clone();
+        if let Self::Trim { keep, .. } = self {
+            for kept in keep {
+                let below = surroundings.locate(&top.join(&kept.path))?;
+                kept.readings = surroundings.locate(&kept.path).into_iter().chain([below]).collect();
+            }
+        }
+        Ok(())
+    }
+
+    pub fn run(&self, service: &Service, call: &mut Call<'_>) -> Result<Outcome> {
+        let caches = &service.caches;
+        match self {
+            Self::Set { directory, high_water, low_water, dry_run } => {
+                let (tree, path) = directory.resolve(service)?;
+                let cache = Cache::new(&tree, path, high_water.0, low_water.map(|size| size.0))?;
+                if *dry_run {
+                    caches.require_directory(&cache)?;
+                    let options = TrimOptions { only_if_full: true, dry_run: true, keep: Vec::new() };
+                    return trimmed(&caches.trim(&cache, &options, call.progress)?, true);
+                }
+                let listed = Listed::of(service, call, &tree, caches.set(&cache)?)?;
+                Outcome::new(&listed, Outcome::table([listed.row()]))
+            }
+            Self::Unset(directory) => {
+                let (tree, cache) = directory.require_cache(service)?;
+                caches.unset(&cache)?;
+                Outcome::new(json!({ "tree": tree.name, "path": shown(&cache.path) }), "")
+            }
+            Self::List => {
+                if service.volume.store().check_writable().is_ok() {
+                    service.volume.commit()?;
+                }
+                let listed = caches.list()?.into_iter().map(|(tree, cache)| Listed::of(service, call, &tree, cache));
+                let listed = listed.collect::<Result<Vec<_>>>()?;
+                Outcome::new(&listed, Outcome::table(listed.iter().map(Listed::row)))
+            }
+            Self::Trim { directory, keep, dry_run } => {
+                let (tree, cache) = directory.require_cache(service)?;
+                let is_here = |reading: &&TreePath| reading.tree.as_ref().is_none_or(|name| *name == tree.name);
+                let readings = |kept: &Typed| kept.readings.iter().filter(is_here).map(TreePath::bytes).collect();
+                let options =
+                    TrimOptions { keep: keep.iter().map(readings).collect(), only_if_full: false, dry_run: *dry_run };
+                trimmed(&caches.trim(&cache, &options, call.progress)?, *dry_run)
+            }
+        }
+    }
+}
+
+impl Directory {
+    fn resolve(&self, service: &Service) -> Result<(Ref, &str)> {
+        let place = self.directory.readings.first().ok_or(Errno::EINVAL)?;
+        let name = place.tree.as_deref().unwrap_or(service.root_name());
+        Ok((service.volume.with_catalog(|catalog| catalog.require(name, None))?, &place.path))
+    }
+
+    fn require_cache(&self, service: &Service) -> Result<(Ref, Cache)> {
+        let (tree, path) = self.resolve(service)?;
+        let found = service.caches.list()?.into_iter().find(|(row, cache)| row.id == tree.id && cache.path == path);
+        found.ok_or_else(|| {
+            let hint = "`fsctl cache list` shows the caches, and `fsctl cache set` makes one";
+            Error::refused(Errno::ENOENT, format!("`{}` of {} is no cache", shown(path), tree.name), hint)
+        })
+    }
+}
+
+pub fn shown(path: &str) -> &str {
+    if path.is_empty() { "." } else { path }
+}
+
+#[derive(Serialize)]
+struct Listed {
+    tree: String,
+    path: String,
+    size: u64,
+    high_water: u64,
+    low_water: u64,
+    evicted_files: u64,
+    evicted_bytes: u64,
+    last_trim: Option<Value>,
+    #[serde(skip)]
+    last_trim_text: String,
+}
+
+impl Listed {
+    fn of(service: &Service, call: &Call<'_>, tree: &Ref, cache: Cache) -> Result<Self> {
+        let time = |trim: &Trim| show_time(Timestamp { seconds: trim.time, nanoseconds: 0 });
+        let last = cache.last_trim.as_ref();
+        Ok(Self {
+            tree: tree.name.clone(),
+            path: shown(&cache.path).into(),
+            size: service.caches.size(&cache, call.progress)?,
+            high_water: cache.high_water,
+            low_water: cache.low_water,
+            evicted_files: cache.evicted_files,
+            evicted_bytes: cache.evicted_bytes,
+            last_trim: last.map(|trim| report(trim, false, ("time", time(trim).into()))),
+            last_trim_text: last
+                .map_or("never trimmed".into(), |trim| format!("{}: {}", time(trim), describe(trim, false))),
+        })
+    }
+
+    fn row(&self) -> [String; 5] {
+        let marks = format!("high {}, low {}", size(self.high_water), size(self.low_water));
+        [self.tree.clone(), self.path.clone(), size(self.size), marks, self.last_trim_text.clone()]
+    }
+}
+
+fn report(trim: &Trim, dry_run: bool, (key, value): (&str, Value)) -> Value {
+    let Trim { dropped, kept, spared, size_before, size_after, .. } = trim;
+    json!({
+        "performed": !dry_run, "dropped": dropped, "kept": kept, "spared": spared,
+        "size_before": size_before, "size_after": size_after, key: value,
+    })
+}
+
+fn describe(trim: &Trim, dry_run: bool) -> String {
+    let (verb, before, after) = (if dry_run { "would evict" } else { "evicted" }, trim.size_before, trim.size_after);
+    let spared = if trim.spared > 0 { format!("; {} open, pinned or in use", trim.spared) } else { String::new() };
+    format!(
+        "{verb} {} of {} files, from {} to {}{spared}",
+        trim.dropped,
+        trim.dropped + trim.kept,
+        size(before),
+        size(after)
+    )
+}
+
+fn trimmed(trim: &Trim, dry_run: bool) -> Result<Outcome> {
+    let paths: String = trim.paths.iter().map(|path| format!("would evict {path}\n")).collect();
+    let mut json = report(trim, dry_run, ("dry_run", dry_run.into()));
+    if dry_run {
+        json["paths"] = trim.paths.clone().into();
+    }
+    Outcome::new(json, paths + &describe(trim, dry_run))
+}

@@ -1,0 +1,141 @@
+//! `task`, and the `--background` that makes one.
+
+use std::time::Duration;
+
+use nix::errno::Errno;
+use serde::{Deserialize, Serialize};
+
+use crate::control::tasks::{Job, Task, TaskStatus};
+use crate::control::{Call, Outcome, Service};
+use crate::error::{Error, Result};
+
+const POLL: Duration = Duration::from_millis(20);
+/// How long `cancel` waits to be able to say that the task has ended.
+const CANCEL_POLLS: u32 = 100;
+
+// A command's own options, and whether to queue it. Clap would take a doc comment for the command's help.
+#[derive(Clone, Debug, clap::Args, Serialize, Deserialize)]
+pub struct Queueable<A: clap::Args> {
+    #[command(flatten)]
+    pub args: A,
+    /// Queue it as a task, and print the task's id
+    #[arg(long)]
+    pub background: bool,
+}
+
+impl<A: clap::Args + Clone> Queueable<A> {
+    pub fn run(&self, job: fn(A) -> Job, service: &Service, call: &mut Call<'_>) -> Result<Outcome> {
+        let mut job = job(self.args.clone());
+        if !self.background {
+            return job.run(service, call);
+        }
+        if let Job::Snapshot(args) = &mut job {
+            args.from.get_or_insert_with(|| call.here.into());
+        }
+        let task = service.tasks.submit(job)?;
+        if service.mount.get().is_some() {
+            return Outcome::new(&task, &task.id);
+        }
+        // Left in the queue it might wait for weeks, and then surprise whoever mounts the store.
+        service.tasks.execute(service, &task.id, call.progress);
+        let task = service.tasks.get(&task.id)?;
+        let note = format!("the store is not mounted, so the task ran at once: {}", summary(&task));
+        Ok(Outcome {
+            notes: vec![note],
+            failed: task.status != TaskStatus::Completed,
+            ..Outcome::new(&task, &task.id)?
+        })
+    }
+}
+
+#[derive(Clone, Debug, clap::Subcommand, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Command {
+    /// List the tasks, oldest first
+    List,
+    /// Show a task's progress or result
+    Show(Which),
+    /// Wait until a task has ended; fails unless it completed
+    Wait(Which),
+    /// Stop a task, or take it off the queue
+    Cancel(Which),
+}
+
+#[derive(Clone, Debug, clap::Args, Serialize, Deserialize)]
+pub struct Which {
+    /// The task's id
+    pub id: String,
+}
+
+impl Command {
+    pub fn writes(&self) -> bool {
+        matches!(self, Self::Cancel(_))
+    }
+
+    pub fn run(&self, service: &Service, call: &mut Call<'_>) -> Result<Outcome> {
+        match self {
+            Self::List => {
+                let tasks = service.tasks.list()?;
+                let rows = tasks.iter().map(|task| {
+                    let asker = task.schedule.clone().unwrap_or_default();
+                    [task.id.clone(), task.job.kind().name().into(), task.created.clone(), asker, summary(task)]
+                });
+                Outcome::new(&tasks, Outcome::table(rows))
+            }
+            Self::Show(Which { id }) => show(&service.tasks.get(id)?),
+            Self::Wait(Which { id }) => {
+                let task = wait(service, call, id, u32::MAX)?;
+                Ok(Outcome { failed: task.status != TaskStatus::Completed, ..show(&task)? })
+            }
+            Self::Cancel(Which { id }) => {
+                service.tasks.cancel(id)?;
+                let task = wait(service, call, id, CANCEL_POLLS)?;
+                Outcome::new(&task, format!("task {}: {}", task.id, summary(&task)))
+            }
+        }
+    }
+}
+
+fn wait(service: &Service, call: &Call<'_>, id: &str, polls_max: u32) -> Result<Task> {
+    const STEPS: f64 = 1000.0;
+    for _ in 0..polls_max {
+        let task = service.tasks.get(id)?;
+        if task.status.is_final() {
+            return Ok(task);
+        }
+        if !service.runs_tasks() {
+            let message =
+                format!("task {} has not ended, and runs only while the store is mounted for writing", task.id);
+            return Err(Error::refused(Errno::EAGAIN, message, "mount the store, or `fsctl task cancel` it"));
+        }
+        call.progress.begin(task.status.name(), STEPS as u64);
+        call.progress.advance((task.progress * STEPS) as u64)?;
+        std::thread::sleep(POLL);
+    }
+    service.tasks.get(id)
+}
+
+/// The status, with the progress or the error.
+pub fn summary(task: &Task) -> String {
+    match (&task.error, &task.phase) {
+        (Some(error), _) => format!("failed: {error}"),
+        _ if task.cancel_requested && !task.status.is_final() => "stopping".into(),
+        (None, Some(phase)) if !task.status.is_final() => format!("running: {phase}, {:.0}%", task.progress * 100.0),
+        _ => task.status.name().into(),
+    }
+}
+
+fn show(task: &Task) -> Result<Outcome> {
+    let cut = if task.result_truncated { " (long lists are cut)" } else { "" };
+    let rows = [
+        ("task", Some(format!("{} ({})", task.id, task.job.kind().name()))),
+        ("status", Some(summary(task))),
+        ("schedule", task.schedule.clone()),
+        ("created", Some(task.created.clone())),
+        ("started", task.started.clone()),
+        ("finished", task.finished.clone()),
+        ("result", (!task.result.is_null()).then(|| format!("{}{cut}", task.result))),
+    ];
+    let text = Outcome::table(rows.into_iter().filter_map(|(label, value)| Some([label.into(), value?])));
+    Ok(Outcome { notes: task.notes.clone(), ..Outcome::new(task, text)? })
+}

@@ -1,0 +1,149 @@
+//! Connections: one thread serves them all, a request each, and hands commands to threads that end when idle.
+
+use std::collections::VecDeque;
+use std::convert::Infallible;
+use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use bytes::Bytes;
+use http_body_util::{BodyExt, Full, LengthLimitError, Limited};
+use hyper::body::{Body, Incoming};
+use hyper::header::{AUTHORIZATION, CONTENT_TYPE};
+use hyper::{Request, Response, StatusCode};
+use hyper_util::rt::{TokioIo, TokioTimer};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::{Notify, oneshot};
+use tokio::task::JoinHandle;
+use tokio::time::{sleep, timeout};
+
+use super::Listener;
+use super::routes::{self, Answer};
+use crate::control::Service;
+use crate::error::{Context, Result};
+use crate::progress::Progress;
+
+const CONNECTIONS_MAX: usize = 64;
+const HEAD_BYTES_MAX: usize = 16 << 10;
+const BODY_BYTES_MAX: usize = 64 << 10;
+/// What a client gets for each of sending its head, sending its body, and taking the answer.
+const PATIENCE: Duration = Duration::from_secs(5);
+
+pub struct HttpServer {
+    stop: oneshot::Sender<()>,
+    thread: std::thread::JoinHandle<()>,
+}
+
+/// One connection.
+struct Visit {
+    service: Arc<Service>,
+    token: blake3::Hash,
+    is_authorized: AtomicBool,
+    answered: Notify,
+    progress: Progress,
+}
+
+impl HttpServer {
+    pub fn start(service: &Arc<Service>, Listener { socket, token, .. }: Listener) -> Result<Self> {
+        let runtime = tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .max_blocking_threads(CONNECTIONS_MAX)
+            .thread_name("http command")
+            .build()
+            .context("start the HTTP server")?;
+        let socket = runtime
+            .block_on(async { socket.set_nonblocking(true).and_then(|()| TcpListener::from_std(socket)) })
+            .context("start the HTTP server")?;
+        let (service, (stop, stopped)) = (service.clone(), oneshot::channel());
+        // Dropping the runtime waits for the commands, which have been cancelled by then.
+        let serve = move || runtime.block_on(accept(socket, service, token, stopped));
+        Ok(Self {
+            stop,
+            thread: std::thread::Builder::new().name("http".into()).spawn(serve).context("start a thread")?,
+        })
+    }
+
+    /// Closes the port, cancels the commands that run, and waits for them to end.
+    pub fn stop(self) {
+        drop(self.stop);
+        let _ = self.thread.join();
+    }
+}
+
+async fn accept(socket: TcpListener, service: Arc<Service>, token: blake3::Hash, mut stopped: oneshot::Receiver<()>) {
+    let mut visits: VecDeque<(Arc<Visit>, JoinHandle<()>)> = VecDeque::new();
+    loop {
+        let accepted = tokio::select! {
+            _ = &mut stopped => break,
+            accepted = socket.accept() => accepted,
+        };
+        let Ok((stream, _)) = accepted.inspect_err(|error| tracing::warn!("cannot accept a connection: {error}"))
+        else {
+            sleep(Duration::from_secs(1)).await;
+            continue;
+        };
+        visits.retain(|(_, task)| !task.is_finished());
+        if visits.len() >= CONNECTIONS_MAX {
+            // Those who only hold a connection must not lock out whoever has the token.
+            let stranger = visits.iter().position(|(visit, _)| !visit.is_authorized.load(Relaxed));
+            let Some((_, task)) = stranger.and_then(|at| visits.remove(at)) else { continue };
+            task.abort();
+        }
+        let (is_authorized, answered, progress) = Default::default();
+        let visit = Arc::new(Visit { service: service.clone(), token, is_authorized, answered, progress });
+        visits.push_back((visit.clone(), tokio::spawn(visit.serve(stream))));
+        // The newcomer gets to show its token before more arrive.
+        tokio::task::yield_now().await;
+    }
+    visits.iter().for_each(|(visit, _)| visit.progress.cancel());
+}
+
+impl Visit {
+    async fn serve(self: Arc<Self>, stream: TcpStream) {
+        let respond = hyper::service::service_fn(|request| async {
+            let answer = self.clone().answer(request).await;
+            self.answered.notify_one();
+            Ok::<_, Infallible>(response(answer))
+        });
+        let mut builder = hyper::server::conn::http1::Builder::new();
+        builder.timer(TokioTimer::new()).header_read_timeout(PATIENCE).max_buf_size(HEAD_BYTES_MAX);
+        let mut connection =
+            pin!(builder.keep_alive(false).half_close(true).serve_connection(TokioIo::new(stream), respond));
+        tokio::select! {
+            _ = &mut connection => {}
+            () = self.answered.notified() => drop(timeout(PATIENCE, connection).await),
+        }
+    }
+
+    async fn answer(self: Arc<Self>, request: Request<Incoming>) -> Answer {
+        let credentials = request.headers().get(AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
+        let shown = credentials.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("Bearer"));
+        if !shown.is_some_and(|(_, token)| blake3::hash(token.trim().as_bytes()) == self.token) {
+            return Answer::unauthorized();
+        }
+        self.is_authorized.store(true, Relaxed);
+        let (head, body) = request.into_parts();
+        let too_large = || Answer::error(StatusCode::PAYLOAD_TOO_LARGE, "the body is longer than 64 KiB", None);
+        if body.size_hint().lower() > BODY_BYTES_MAX as u64 {
+            return too_large();
+        }
+        let body = match timeout(PATIENCE, Limited::new(body, BODY_BYTES_MAX).collect()).await {
+            Ok(Ok(body)) => body.to_bytes(),
+            Ok(Err(error)) if error.is::<LengthLimitError>() => return too_large(),
+            Ok(Err(_)) => return Answer::error(StatusCode::BAD_REQUEST, "the body is malformed", None),
+            Err(_) => return Answer::error(StatusCode::REQUEST_TIMEOUT, "the body did not arrive in time", None),
+        };
+        let command = move || routes::answer(&self.service, &head.method, &head.uri, &body, &self.progress);
+        let answered = tokio::task::spawn_blocking(command).await;
+        answered.unwrap_or_else(|_| Answer::error(StatusCode::SERVICE_UNAVAILABLE, "the store is being closed", None))
+    }
+}
+
+fn response(Answer { status, content_type, header, body }: Answer) -> Response<Full<Bytes>> {
+    let mut response = Response::new(Full::from(body));
+    *response.status_mut() = status;
+    let headers = header.into_iter().chain([(CONTENT_TYPE, content_type)]);
+    response.headers_mut().extend(headers.map(|(name, value)| (name, hyper::header::HeaderValue::from_static(value))));
+    response
+}

@@ -1,0 +1,111 @@
+//! Starts the tasks whose turn has come, and records how they end.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::record::now;
+use super::{Job, Task, TaskStatus, Tasks};
+use crate::control::{Call, Outcome, Service};
+use crate::error::{Error, Result};
+use crate::progress::Progress;
+
+/// A task that takes its daemon down with it must not do so at every mount.
+const ATTEMPTS_MAX: u32 = 3;
+const RETRY: Duration = Duration::from_secs(30);
+
+impl Tasks {
+    /// Runs until [`Tasks::stop`]. It begins with what the last daemon left unfinished.
+    pub fn run(&self, service: &Service) {
+        std::thread::scope(|scope| {
+            let start = |id: String| {
+                let progress = Arc::new(Progress::default());
+                let mut state = self.state.lock();
+                if !state.stopped {
+                    let (running, watched) = (id.clone(), progress.clone());
+                    let work = move || self.execute(service, &running, &watched);
+                    std::thread::Builder::new().name("task".into()).spawn_scoped(scope, work)?;
+                    state.running.insert(id, progress);
+                }
+                std::io::Result::Ok(())
+            };
+            loop {
+                let started =
+                    self.startable().map_err(std::io::Error::other).and_then(|ids| ids.into_iter().try_for_each(start));
+                let failure = started.inspect_err(|error| tracing::error!("cannot start a task: {error}")).err();
+                if !self.wake.wait(failure.map(|_| RETRY)) {
+                    return;
+                }
+            }
+        })
+    }
+
+    /// Interrupts the running tasks. They start again with the next mount.
+    pub fn stop(&self) {
+        let mut state = self.state.lock();
+        state.stopped = true;
+        state.running.values().for_each(|progress| progress.cancel());
+        self.wake.stop();
+    }
+
+    fn startable(&self) -> Result<Vec<String>> {
+        let open: Vec<Task> = self.list()?.into_iter().filter(|task| !task.status.is_final()).collect();
+        let is_free = |(at, task): &(usize, &Task)| {
+            task.status == TaskStatus::Pending
+                && !open[..*at].iter().any(|earlier| task.job.kind().waits_for(earlier.job.kind()))
+        };
+        Ok(open.iter().enumerate().filter(is_free).map(|(_, task)| task.id.clone()).collect())
+    }
+
+    /// Runs a queued task on this thread.
+    pub fn execute(&self, service: &Service, id: &str, progress: &Progress) {
+        let outcome = self
+            .begin(id)
+            .and_then(|task| task.map_or(Err(Error::Cancelled), |task| perform(service, &task, progress)));
+        let is_interrupted = matches!(outcome, Err(Error::Cancelled)) && self.state.lock().stopped;
+        let recorded = self.update(id, |task| match task.status {
+            status if status.is_final() => {}
+            _ if is_interrupted && !task.cancel_requested => {
+                (task.status, task.attempts) = (TaskStatus::Pending, task.attempts.saturating_sub(1))
+            }
+            _ => task.finish(&outcome),
+        });
+        let ended = match recorded {
+            Ok(task) => Some(task),
+            Err(error) => self.get(id).ok().map(|mut task| {
+                tracing::error!("cannot record the end of task {id}: {error}");
+                task.finish(&outcome);
+                self.state.lock().unrecorded.insert(id.into(), task.clone());
+                task
+            }),
+        };
+        if let Some(Task { job, error: Some(error), .. }) = ended {
+            tracing::error!("task {id} ({}) failed: {error}", job.kind().name());
+        }
+        self.state.lock().running.remove(id);
+        self.wake.raise();
+    }
+
+    /// None if it has been cancelled.
+    fn begin(&self, id: &str) -> Result<Option<Task>> {
+        let task = self.update(id, |task| match task.status {
+            status if status.is_final() => {}
+            _ if task.cancel_requested => task.finish(&Err(Error::Cancelled)),
+            _ if task.attempts >= ATTEMPTS_MAX => {
+                task.finish(&Err(Error::invalid(format!("the daemon died during each of {ATTEMPTS_MAX} attempts"), "")))
+            }
+            _ => (task.status, task.started, task.attempts) = (TaskStatus::Running, Some(now()), task.attempts + 1),
+        })?;
+        Ok(Some(task).filter(|task| !task.status.is_final()))
+    }
+}
+
+fn perform(service: &Service, task: &Task, progress: &Progress) -> Result<Outcome> {
+    progress.advance(0)?;
+    let (input, output) = (&mut std::io::empty(), &mut std::io::sink());
+    let call = &mut Call { progress, input, output, json: true, here: service.root_name() };
+    match &task.job {
+        Job::Snapshot(args) if task.schedule.is_some() => args.run_again(service, call),
+        Job::Snapshot(args) if task.attempts > 1 => args.resume(service, call, &task.created),
+        job => job.run(service, call),
+    }
+}
