@@ -76,7 +76,10 @@ impl Layout {
         body.put_number(FORMAT_VERSION.into());
         body.put_number(self.store_id);
         body.put_number(self.segment_bytes);
-        SUPERBLOCK_OFFSETS.map(|offset| (offset, [&MAGIC[..], &frame(0, &body)].concat()))
+        // A whole block, since the host would have to read a bad one in order to change part of it.
+        let mut block = [&MAGIC[..], &frame(0, &body)].concat();
+        block.resize(BLOCK_BYTES as usize, 0);
+        SUPERBLOCK_OFFSETS.map(|offset| (offset, block.clone()))
     }
 
     pub fn is_marked(file: &dyn File) -> bool {
