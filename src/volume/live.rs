@@ -70,6 +70,7 @@ impl LiveTree {
         if !self.is_writable() {
             return Err(Errno::EROFS.into());
         }
+        self.shared.pacer.get().filter(|_| bytes > 0).inspect(|pace| pace(self.id, bytes));
         self.shared.make_room(bytes + OPERATION_COST_BYTES, purpose)?;
         self.tidy(|workspace| {
             // Under the lock, so that the last commit holds every change that was accepted.

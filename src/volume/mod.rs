@@ -113,6 +113,7 @@ impl Volume {
             changed: Default::default(),
             hurry: Default::default(),
             reclaimer: OnceLock::new(),
+            pacer: OnceLock::new(),
             use_listener: OnceLock::new(),
         };
         let volume = Arc::new(Self {
@@ -227,6 +228,11 @@ impl Volume {
     /// `listener` runs whenever a file is opened or closed. It must be quick. There is one at most.
     pub fn on_use(&self, listener: impl Fn(TreeId, Ino) + Send + Sync + 'static) {
         let _ = self.shared.use_listener.set(Box::new(listener));
+    }
+
+    /// `pace` runs before so many bytes are added to a tree, with no lock held, and may delay that. There is one at most.
+    pub fn on_growth(&self, pace: impl Fn(TreeId, u64) + Send + Sync + 'static) {
+        let _ = self.shared.pacer.set(Box::new(pace));
     }
 
     /// `reclaim` gets a chance to free space before a writer is told that the disk is full.

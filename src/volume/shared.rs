@@ -21,6 +21,7 @@ const HURRY_BYTES: u64 = 48 << 20;
 const STALL_BYTES: u64 = 128 << 20;
 
 pub type Reclaimer = Box<dyn Fn() + Send + Sync>;
+pub type Pacer = Box<dyn Fn(TreeId, u64) + Send + Sync>;
 pub type UseListener = Box<dyn Fn(TreeId, Ino) + Send + Sync>;
 
 pub struct Shared {
@@ -38,6 +39,7 @@ pub struct Shared {
     /// Raised when a commit shouldn't wait for its time.
     pub hurry: Signal,
     pub reclaimer: OnceLock<Reclaimer>,
+    pub pacer: OnceLock<Pacer>,
     pub use_listener: OnceLock<UseListener>,
 }
 
