@@ -70,11 +70,13 @@ pub struct Found {
 impl Found {
     pub fn attr(&self) -> FileAttr {
         let inode = &self.inode;
+        // `tar -S` doesn't look into a file that has no blocks, though a mapping may have written to its holes.
+        let data_bytes = inode.data_bytes.max((inode.kind == FileKind::Regular && inode.size > 0).into());
         FileAttr {
             ino: self.id,
             size: inode.size,
             // Logical, however well the data compresses: programs take a file with few blocks for sparse.
-            blocks: inode.data_bytes.div_ceil(4096) * 8,
+            blocks: data_bytes.div_ceil(4096) * 8,
             atime: inode.accessed.into(),
             mtime: inode.modified.into(),
             ctime: inode.changed.into(),
