@@ -47,8 +47,6 @@ pub struct OpenFile {
     pub mappable: u32,
     /// It has been open for reading since it was last not open at all, so pages may be entering the cache.
     pub was_read: bool,
-    /// It has changed behind the kernel's back, so the kernel may be wrong about where it ends.
-    pub was_upset: bool,
 }
 
 #[derive(Default)]
@@ -77,10 +75,6 @@ impl OpenFiles {
 
     pub fn get(&self, id: INodeNo) -> OpenFile {
         self.0.lock().get(&id).copied().unwrap_or_default()
-    }
-
-    pub fn note_upheaval(&self, id: INodeNo) {
-        self.0.lock().entry(id).and_modify(|file| file.was_upset = true);
     }
 
     pub fn mappable(&self) -> Vec<INodeNo> {

@@ -66,11 +66,10 @@ impl Filesystem {
     pub fn write(&self, id: INodeNo, handle: Handle, write: &Write<'_>) -> Result<()> {
         let (tree, ino) = self.file(id)?;
         // The kernel picks the offset of an append, from a size that it doesn't ask for again.
-        let finds_own_end =
-            write.flags & libc::O_APPEND != 0 && !write.is_writeback && self.kernel.open_files.get(id).was_upset;
+        let is_append = write.flags & libc::O_APPEND != 0 && !write.is_writeback;
         let (offset, dropped_set_ids) = tree.change(Purpose::Grow, write.data.len() as u64, |workspace| {
             handle.check(workspace, ino)?;
-            let offset = if finds_own_end { workspace.files.inode(ino)?.size } else { write.offset };
+            let offset = if is_append && tree.was_upset(ino) { workspace.files.inode(ino)?.size } else { write.offset };
             let dropped_set_ids =
                 write.drop_set_ids.map_or(Ok(false), |caller| drop_set_ids(workspace, ino, caller))?;
             workspace.write(ino, offset, write.data).map(|()| (offset, dropped_set_ids))

@@ -51,7 +51,6 @@ impl Frontend for Arc<Kernel> {
             self.drop_name(Node::File(upheaval.tree, *directory), name);
         }
         for id in upheaval.inodes.iter().map(|ino| self.nodes.id(Node::File(upheaval.tree, *ino))) {
-            self.open_files.note_upheaval(id);
             self.drop_pages(id, 0, 0);
         }
         if upheaval.is_partial {

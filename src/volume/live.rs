@@ -32,11 +32,13 @@ impl State {
 }
 
 /// How an inode is in use outside the volume.
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Default)]
 pub(super) struct Use {
     /// As the kernel counts them. While there are any, an inode outlives its last name.
     pub lookups: u64,
     pub opens: u32,
+    /// It has changed behind the kernel's back, so the kernel may be wrong about where it ends.
+    pub was_upset: bool,
 }
 
 pub struct LiveTree {
@@ -212,7 +214,7 @@ impl LiveTree {
         let mut uses = self.uses.lock();
         let used = uses.entry(ino).or_default();
         change(used);
-        (*used == Use::default()).then(|| uses.remove(&ino)).is_some()
+        (used.lookups == 0 && used.opens == 0).then(|| uses.remove(&ino)).is_some()
     }
 
     /// Removes an orphan unless it is in use. One that can't be removed stays listed for the next mount.

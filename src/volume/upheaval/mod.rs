@@ -38,6 +38,7 @@ impl Upheaval {
 impl Volume {
     /// Tells the frontend of changes that were made through [`LiveTree`] and not at its request.
     pub fn announce(&self, upheaval: &Upheaval) {
+        self.trees.read().get(&upheaval.tree).inspect(|tree| tree.note_upset(&upheaval.inodes));
         self.frontend.get().inspect(|frontend| frontend.invalidate(upheaval));
     }
 
@@ -49,6 +50,18 @@ impl Volume {
 }
 
 impl LiveTree {
+    /// Whether an inode has changed unasked since the kernel came to know it.
+    pub fn was_upset(&self, ino: Ino) -> bool {
+        self.uses.lock().get(&ino).is_some_and(|used| used.was_upset)
+    }
+
+    fn note_upset(&self, inos: &[Ino]) {
+        let mut uses = self.uses.lock();
+        for ino in inos {
+            uses.entry(*ino).and_modify(|used| used.was_upset = true);
+        }
+    }
+
     /// Switches to the root of `new`, or with None marks the tree as deleted.
     pub(super) fn replace(&self, state: &mut State, old: &Ref, new: Option<&Ref>, keep_open_files: bool) -> Upheaval {
         let mut upheaval = Upheaval::of(self.id);
@@ -64,6 +77,8 @@ impl LiveTree {
             }
         }
         if new.is_some() && self.is_writable() {
+            // Before the lock is released: a write may be waiting for it.
+            self.note_upset(&upheaval.inodes);
             for ino in &upheaval.inodes {
                 let keeps = keep_open_files && self.is_open(*ino);
                 if let Err(error) =
