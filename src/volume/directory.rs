@@ -117,12 +117,20 @@ impl Files {
 
     /// Whether a directory is `ancestor` or lies below it.
     pub fn is_within(&self, mut directory: Ino, ancestor: Ino) -> Result<bool> {
-        for _ in 0..DEPTH_MAX {
+        // In a cycle the walk comes back to the landmark, which moves on at each power of two.
+        let mut landmark = directory;
+        for step in 1..=DEPTH_MAX {
             if directory == ancestor {
                 return Ok(true);
             }
             let Some(parent) = self.parents(directory).next() else { return Ok(false) };
             directory = parent?.0;
+            if directory == landmark {
+                break;
+            }
+            if step.is_power_of_two() {
+                landmark = directory;
+            }
         }
         Err(detached(directory))
     }
