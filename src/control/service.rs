@@ -151,14 +151,23 @@ impl Service {
     }
 
     /// Closing a file tells of most edits at once. Renaming or deleting one shows in the next commit.
-    fn watch(&self) {
-        let (on_close, on_commit, caches) =
-            (self.config_touched.clone(), self.config_touched.clone(), Arc::downgrade(&self.caches));
+    fn watch(self: &Arc<Self>) {
+        let (touched, caches) = (self.config_touched.clone(), Arc::downgrade(&self.caches));
         self.volume.on_use(move |tree, ino| match tree {
-            TreeId::CONFIG => on_close.raise(),
+            TreeId::CONFIG => touched.raise(),
             _ => caches.upgrade().map_or((), |caches| caches.note_use(tree, ino)),
         });
-        self.volume.on_commit(move |_| on_commit.raise());
+        let (service, seen) = (Arc::downgrade(self), Mutex::new(None));
+        self.volume.on_commit(move |_| {
+            let Some(service) = service.upgrade() else { return };
+            let row = service.volume.with_catalog(|catalog| catalog.get(TreeId::CONFIG));
+            let root = row.ok().flatten().map(|row| row.root.hash);
+            if std::mem::replace(&mut *seen.lock(), root) != root {
+                // Before the autopilot hears of this commit, which may hold a longer undo window and a deletion.
+                service.settings();
+                service.config_touched.raise();
+            }
+        });
         self.caches.watch();
     }
 

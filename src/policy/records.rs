@@ -9,7 +9,7 @@ use crate::text::escape;
 use crate::volume::{Catalog, Freeze, Transaction, Volume};
 
 /// What a change of a few records or rows may take on disk.
-const COST_BYTES: u64 = 256 << 10;
+pub(super) const COST_BYTES: u64 = 256 << 10;
 
 fn decode<T: DeserializeOwned>(key: &[u8], value: &[u8]) -> Result<T> {
     serde_json::from_slice(value).map_err(|_| Error::damaged(format!("the record {} is malformed", escape(key))))
@@ -28,8 +28,8 @@ pub fn put(transaction: &mut Transaction<'_>, key: &str, value: &impl Serialize)
     transaction.set_record(key.as_bytes(), Some(&serde_json::to_vec(value).context("write JSON")?))
 }
 
-/// A transaction that may use the whole reserve: what frees space has to keep its records on a full disk too.
+/// A transaction that works on a full disk, where a schedule may be what frees space. It leaves half of the reserve.
 pub fn change<T>(volume: &Volume, work: impl FnOnce(&mut Transaction<'_>) -> Result<T>) -> Result<T> {
-    volume.make_room(COST_BYTES, Purpose::Reclaim)?;
+    volume.make_room(COST_BYTES, Purpose::Shrink)?;
     volume.transact(Freeze::NONE, work)
 }

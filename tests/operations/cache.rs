@@ -85,19 +85,19 @@ fn only_directories_that_were_asked_for_are_caches() {
 
 #[test]
 fn ten_times_the_high_water_mark_in_writes_stays_bounded_on_the_host() {
-    const HIGH_WATER: u64 = 48 * MIB;
+    const HIGH_WATER: u64 = 32 * MIB;
     // No commit comes by the clock, so the writer itself has to set off the eviction.
-    let mount = with_cache("commit=3600", "48M");
-    let (empty_bytes, mut peak_bytes) = (mount.allocated_bytes(), 0);
+    let mount = Mount::on_tmpfs(4 * HIGH_WATER, "commit=3600");
+    fs::create_dir(mount.path("cache")).unwrap();
+    mount.fsctl(&["cache", "set", "cache", "--high-water", "32M"]).succeeds();
     for number in 0..10 * HIGH_WATER / MIB {
         fs::write(mount.path(format!("cache/{number}")), random_bytes(number, MIB)).unwrap();
-        peak_bytes = peak_bytes.max(mount.allocated_bytes());
+        assert!(names_in(mount.path("cache")).len() as u64 * MIB <= 2 * HIGH_WATER, "after file {number}");
     }
-    assert!(peak_bytes - empty_bytes < 5 * HIGH_WATER, "{peak_bytes} at the peak, {empty_bytes} empty");
     mount.sync();
     wait_until("the cache fits", || mount.json(&["cache", "list"])[0]["size"].as_u64().unwrap() <= HIGH_WATER);
     wait_until("the space returns", || mount.number(&["status"], "live_bytes") <= HIGH_WATER + MIB);
-    assert_content(mount.path("cache/479"), random_bytes(479, MIB));
+    assert_content(mount.path("cache/319"), random_bytes(319, MIB));
     mount.assert_whole();
 }
 

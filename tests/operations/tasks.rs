@@ -96,3 +96,25 @@ fn tasks_are_cancelled_and_resume_after_a_crash_or_an_unmount() {
     let (cancelled, others) = tasks.as_array().unwrap().split_last().unwrap();
     assert!(cancelled["status"] == "cancelled" && others.iter().all(|task| task["status"] == "completed"), "{tasks}");
 }
+
+#[test]
+fn a_prune_that_cannot_meet_its_size_is_a_failed_task() {
+    let mount = Mount::new();
+    let ended = mount.fsctl(&["task", "wait", &queue(&mount, &["prune", "--max-size", "1"]), "--json"]);
+    assert!(ended.status == 1 && ended.json()["error"].as_str().unwrap().contains("cannot fit"), "{ended}");
+}
+
+#[test]
+fn tasks_free_space_on_a_full_disk() {
+    let mount = Mount::on_tmpfs(64 * MIB, "gc=manual");
+    fs::write(mount.path("old"), random_bytes(0, 20 * MIB)).unwrap();
+    mount.snapshot("old");
+    fs::remove_file(mount.path("old")).unwrap();
+    mount.snapshot("new");
+    let full = (1..).find_map(|seed| fs::write(mount.path(seed.to_string()), random_bytes(seed, MIB)).err());
+    assert_eq!(full.unwrap().kind(), std::io::ErrorKind::StorageFull);
+    for id in [queue(&mount, &["prune", "--keep-last", "1"]), queue(&mount, &["gc"])] {
+        mount.fsctl(&["task", "wait", &id]).succeeds();
+    }
+    fs::write(mount.path("again"), random_bytes(0, 8 * MIB)).unwrap();
+}

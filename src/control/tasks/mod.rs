@@ -3,6 +3,8 @@
 mod job;
 mod record;
 mod runner;
+#[cfg(test)]
+mod tests;
 
 use std::collections::HashMap;
 use std::sync::Arc;

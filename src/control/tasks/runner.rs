@@ -8,6 +8,7 @@ use super::{Job, Task, TaskStatus, Tasks};
 use crate::control::{Call, Outcome, Service};
 use crate::error::{Error, Result};
 use crate::progress::Progress;
+use crate::volume::RefKind;
 
 /// A task that takes its daemon down with it must not do so at every mount.
 const ATTEMPTS_MAX: u32 = 3;
@@ -102,10 +103,17 @@ impl Tasks {
 fn perform(service: &Service, task: &Task, progress: &Progress) -> Result<Outcome> {
     progress.advance(0)?;
     let (input, output) = (&mut std::io::empty(), &mut std::io::sink());
-    let call = &mut Call { progress, input, output, json: true, here: service.root_name() };
+    // In a mount of an old snapshot, snapshots of the root would pass for the newest and push out the real ones.
+    let root = service.volume.with_catalog(|catalog| catalog.require(service.root_name(), Some(RefKind::Fork)));
+    let call = &mut Call { progress, input, output, json: true, here: root.as_ref().map_or("main", |fork| &fork.name) };
     match &task.job {
         Job::Snapshot(args) if task.schedule.is_some() => args.run_again(service, call),
         Job::Snapshot(args) if task.attempts > 1 => args.resume(service, call, &task.created),
+        // Nobody reads the notes of a task that completed.
+        Job::Prune(args) => args.run(service, call).map(|outcome| match outcome.json["fits"] == false {
+            true => Outcome { failed: true, text: outcome.notes.concat(), ..outcome },
+            false => outcome,
+        }),
         job => job.run(service, call),
     }
 }

@@ -4,11 +4,13 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use hashbrown::HashMap;
+use hashbrown::hash_map::Entry;
 use nix::errno::Errno;
 
 use super::area::{Area, weight};
 use super::{Cache, Caches, TrimOptions};
 use crate::error::{Error, Result};
+use crate::signal::Signal;
 use crate::store::Purpose;
 use crate::volume::{Files, Ino, Root, Timestamp, TreeId};
 
@@ -17,7 +19,7 @@ const GLANCE: Duration = Duration::from_millis(20);
 /// Uses are written to their inodes after this long, or once there are this many.
 const SAVE_INTERVAL: Duration = Duration::from_secs(30);
 const UNSAVED_MAX: usize = 20_000;
-/// The least wait after a pass that could not get below the high-water mark.
+/// The least wait after a pass that found nothing to evict.
 const REST_WHEN_STUCK: Duration = Duration::from_millis(500);
 const REST_AFTER_ERROR: Duration = Duration::from_secs(30);
 
@@ -42,11 +44,19 @@ pub struct Uses {
 }
 
 impl Caches {
-    /// Starts following commits. [`Caches::run`] does the rest.
+    /// Starts following commits and writes. [`Caches::run`] does the rest.
     pub fn watch(self: &Arc<Self>) {
-        let caches = Arc::downgrade(self);
-        self.volume.on_commit(move |_| caches.upgrade().map_or((), |caches| caches.follow_commit()));
+        let (on_commit, on_growth) = (Arc::downgrade(self), Arc::downgrade(self));
+        self.volume.on_commit(move |_| on_commit.upgrade().map_or((), |caches| caches.follow_commit()));
+        self.volume.on_growth(move |tree, bytes| on_growth.upgrade().map_or((), |caches| caches.admit(tree, bytes)));
         self.wake.raise();
+    }
+
+    fn admit(&self, tree: TreeId, bytes: u64) {
+        let smallest = self.known.read().values().filter(|it| it.tree() == tree).map(|it| it.high_water).min();
+        if let Some(high_water) = smallest {
+            self.pace.admit(bytes, high_water, || [&self.wake, &self.hurry].into_iter().for_each(Signal::raise));
+        }
     }
 
     /// A file has been opened or closed. Reads between the two may never reach the daemon.
@@ -68,34 +78,41 @@ impl Caches {
         let until = |at: Instant| at.saturating_duration_since(Instant::now());
         while self.wake.wait(resting.values().copied().chain(save_at).min().map(until)) {
             resting.retain(|_, at| !until(*at).is_zero());
-            self.sort_uses();
+            self.pace.round(|| {
+                self.sort_uses();
+                let caches = self.known.read().clone();
+                for (key, cache) in caches.into_iter().filter(|_| self.volume.store().check_writable().is_ok()) {
+                    if let Entry::Vacant(awake) = resting.entry(key)
+                        && let Some(rest) = self.tend_or_rest(&cache)
+                    {
+                        awake.insert(Instant::now() + rest);
+                    }
+                }
+            });
             let unsaved = self.uses.lock().unsaved.len();
             save_at = (unsaved > 0).then(|| save_at.unwrap_or_else(|| Instant::now() + SAVE_INTERVAL));
             if save_at.take_if(|at| until(*at).is_zero() || unsaved >= UNSAVED_MAX).is_some() {
                 let _ = self.save_uses();
             }
-            let caches = self.known.read().clone();
-            for (key, cache) in caches.into_iter().filter(|_| self.volume.store().check_writable().is_ok()) {
-                if resting.contains_key(&key) {
-                    continue;
-                }
-                let started = Instant::now();
-                let rest = match self.tend(&cache) {
-                    Ok(true) | Err(Error::Cancelled) => continue,
-                    Ok(false) => REST_WHEN_STUCK.max(started.elapsed() * 10),
-                    // Its fork has been deleted.
-                    Err(error) if error.is(Errno::ESTALE) && self.unset_if_orphaned(&cache) => continue,
-                    Err(error) => {
-                        tracing::error!("cannot trim the cache `{}`: {error}", cache.path);
-                        self.tallies.lock().remove(&key);
-                        REST_AFTER_ERROR
-                    }
-                };
-                resting.insert(key, Instant::now() + rest);
-            }
-            self.wake.pause(GLANCE);
+            self.hurry.wait(Some(GLANCE));
         }
         let _ = self.save_uses();
+    }
+
+    /// Returns how long to leave the cache alone, if it needs that.
+    fn tend_or_rest(&self, cache: &Cache) -> Option<Duration> {
+        let started = Instant::now();
+        match self.tend(cache) {
+            Ok(true) | Err(Error::Cancelled) => None,
+            Ok(false) => Some(REST_WHEN_STUCK.max(started.elapsed() * 10)),
+            // Its fork has been deleted.
+            Err(error) if error.is(Errno::ESTALE) && self.unset_if_orphaned(cache) => None,
+            Err(error) => {
+                tracing::error!("cannot trim the cache `{}`: {error}", cache.path);
+                self.tallies.lock().remove(&cache.key());
+                Some(REST_AFTER_ERROR)
+            }
+        }
     }
 
     fn unset_if_orphaned(&self, cache: &Cache) -> bool {
@@ -129,7 +146,7 @@ impl Caches {
             return Ok(true);
         }
         let trim = self.trim(cache, &TrimOptions { only_if_full: true, ..TrimOptions::default() }, &self.progress)?;
-        Ok(trim.size_after <= cache.high_water || trim.size_after < trim.size_before / 2)
+        Ok(trim.size_after <= cache.high_water || trim.dropped > 0)
     }
 
     /// On the thread that committed, because the collector is about to free the old state.

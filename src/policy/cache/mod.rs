@@ -4,6 +4,7 @@
 
 mod area;
 mod keeper;
+mod pace;
 #[cfg(test)]
 mod tests;
 mod trim;
@@ -17,6 +18,7 @@ use serde::{Deserialize, Serialize};
 
 use self::area::Area;
 use self::keeper::{Tally, Uses};
+use self::pace::Pace;
 pub use self::trim::{Trim, TrimOptions};
 use super::records;
 use crate::error::{Error, Result};
@@ -88,7 +90,10 @@ pub struct Caches {
     tallies: Mutex<BTreeMap<String, Tally>>,
     uses: Mutex<Uses>,
     trimming: Mutex<()>,
+    pace: Pace,
     wake: Signal,
+    /// Cuts short the pause between two rounds.
+    hurry: Signal,
     progress: Progress,
 }
 
@@ -101,7 +106,9 @@ impl Caches {
             tallies: Mutex::default(),
             uses: Mutex::default(),
             trimming: Mutex::default(),
+            pace: Pace::default(),
             wake: Signal::default(),
+            hurry: Signal::default(),
             progress: Progress::default(),
         };
         // A store with a damaged catalog has to open, and every later use of the records reports the damage.

@@ -14,8 +14,8 @@ use super::records;
 use crate::error::{Error, Result};
 use crate::gc::{Marks, walk};
 use crate::progress::Progress;
-use crate::store::Hash;
-use crate::volume::{Ref, RefKind, Timestamp, Volume};
+use crate::store::{Hash, Purpose};
+use crate::volume::{Freeze, Ref, RefKind, Timestamp, Volume};
 
 /// How often a plan is made anew because somebody changed the snapshots under it.
 const ATTEMPTS: usize = 5;
@@ -149,7 +149,8 @@ impl Retention<'_> {
 impl Plan {
     /// Does nothing, and returns false, if a snapshot has since been pinned, or one that was to stay has gone.
     fn carry_out(&self, volume: &Volume) -> Result<bool> {
-        records::change(volume, |transaction| {
+        volume.make_room(records::COST_BYTES, Purpose::Reclaim)?;
+        volume.transact(Freeze::NONE, |transaction| {
             for Verdict { row, .. } in &self.verdicts {
                 if transaction.catalog().get(row.id)?.as_ref() != Some(row) {
                     return Ok(false);

@@ -3,7 +3,6 @@ use std::time::Duration;
 
 use super::*;
 use crate::gc::{CollectOptions, Collector};
-use crate::volume::Freeze;
 use crate::volume::testing::{new_disk, open, random_bytes, tree};
 
 const DAY: Duration = Duration::from_secs(86_400);
