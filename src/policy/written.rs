@@ -56,11 +56,27 @@ pub fn parse_object<'a, T: Deserialize<'a>, U>(
         Fault { cause: escape(cause.as_bytes()), lines_in }
     };
     let mut parser = serde_json::Deserializer::from_str(text);
-    let value = object(&mut parser).and_then(|value| parser.end().map(|()| value)).map_err(|error| {
-        let (message, place) = (error.to_string(), format!(" at line {} column {}", error.line(), error.column()));
-        fault(message.strip_suffix(&place).unwrap_or(&message), error.line().saturating_sub(1))
-    })?;
+    let value = object(&mut parser).and_then(|value| parser.end().map(|()| value));
+    let value = value.map_err(|error| fault(&explain(&error, text), error.line().saturating_sub(1)))?;
     finish(value).map_err(|cause| fault(&cause, 0))
+}
+
+/// The parser's message without its position, in a user's terms.
+fn explain(error: &serde_json::Error, text: &str) -> String {
+    let message = error.to_string();
+    let message = message.rsplit_once(" at line ").filter(|_| error.line() > 0).map_or(&message[..], |parts| parts.0);
+    let line = text.lines().nth(error.line().saturating_sub(1)).unwrap_or_default();
+    let culprit = line.as_bytes().get(error.column().saturating_sub(1)).filter(|_| error.is_syntax());
+    match (culprit, message.split_once(", expected one of ")) {
+        (Some(b'/' | b'#'), _) => "JSON has no comments".into(),
+        _ if message == "expected value" => "expected a JSON value; text needs double quotes".into(),
+        // Options may also be spelt with hyphens, but one spelling is enough to show.
+        (_, Some((unknown, known))) if unknown.starts_with("unknown field") => {
+            let known: Vec<_> = known.split(", ").filter(|name| !name.contains('-')).collect();
+            format!("{unknown}, expected one of {}", known.join(", "))
+        }
+        _ => message.into(),
+    }
 }
 
 /// Takes a struct only in the form of an object. Serde would also fill it from an array, by position.

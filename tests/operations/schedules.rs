@@ -3,7 +3,7 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
-use crate::common::{MIB, Mount, random_bytes, wait_for, wait_until};
+use crate::common::{MIB, MOLTFS, Mount, Sandbox, random_bytes, wait_for, wait_until};
 
 const MANUAL: &str = include_str!("../../docs/operations.md");
 
@@ -35,7 +35,12 @@ fn an_edit_counts_at_once_and_a_broken_one_leaves_the_last_valid_schedules_even_
 
 #[test]
 fn the_manuals_schedules_run_by_the_real_clock() {
-    let mount = Mount::new();
+    // A time zone in which the next minute begins in a few seconds.
+    let zone = format!("ODD+0:00:{:02}", (jiff::Timestamp::now().as_second() + 4) % 60);
+    let mount = Mount::unmounted(&Sandbox::new(), "data");
+    let mut daemon = mount.sandbox.command(MOLTFS);
+    mount.sandbox.run(daemon.arg("mount").args([&mount.store, &mount.dir]).env("TZ", zone)).succeeds();
+    mount.fsctl(&["config", "set", "time_zone", "local"]).succeeds();
     let (_, example) = MANUAL.split_once("```json\n").unwrap();
     let example = example.split_once("```").unwrap().0;
     write_cron(&mount, example);
@@ -43,7 +48,6 @@ fn the_manuals_schedules_run_by_the_real_clock() {
 
     let mut table: Value = serde_json::from_str(example).unwrap();
     let schedules = table["schedules"].as_array_mut().unwrap();
-    schedules.retain(|schedule| cfg!(feature = "remote") || schedule["task_type"] != "push");
     for schedule in schedules.iter_mut() {
         schedule["schedule"] = "* * * * *".into();
         if schedule["task_type"] == "push" {
@@ -53,17 +57,13 @@ fn the_manuals_schedules_run_by_the_real_clock() {
     let enabled = schedules.len();
     schedules.push(json!({ "id": "off", "task_type": "gc", "schedule": "* * * * *", "enabled": false }));
     write_cron(&mount, table.to_string());
-    // One wait is no longer than a minute, and neither is the way to the next run.
-    std::thread::sleep(
-        Duration::from_secs(60 - jiff::Timestamp::now().as_second() as u64 % 60)
-            .saturating_sub(Duration::from_secs(30)),
-    );
     let tasks =
         wait_for("the minute turns", || mount.json(&["task", "list"]).as_array().cloned().filter(|it| !it.is_empty()));
     assert_eq!(tasks.len(), enabled);
     tasks.iter().for_each(|task| drop(mount.json(&["task", "wait", task["id"].as_str().unwrap()])));
     assert!(mount.snapshot_names()[0].starts_with("auto-"));
     assert_eq!(mount.json(&["status"])["schedules"][0]["last_status"], "completed");
+    mount.sandbox.moltfs(&["unmount", "data.mnt"]).succeeds();
 }
 
 #[test]

@@ -95,6 +95,7 @@ fn each_mistake_is_named_with_its_line() {
             "keep_daily": 7 },
           "enabled": true } ] }"#;
     assert_eq!(Table::parse(valid).unwrap().schedules.len(), 2);
+    assert!([": 7.0", ": \"7\""].iter().all(|seven| Table::parse(&valid.replace(": 7", seven)).is_ok()));
     for (right, wrong, complaint) in [
         ("schedules", "shedules", "line 1: unknown field `shedules`"),
         ("\"gc\"", "\"prune\"", "line 2: this policy keeps nothing"),
@@ -108,7 +109,11 @@ fn each_mistake_is_named_with_its_line() {
         (": 7", ": 0", "line 6: this policy keeps nothing"),
         ("keep_daily", "keep_dayly", "line 7: unknown field `keep_dayly`"),
         ("keep_daily", "keep_within", "line 7: expected a duration"),
-        (": 7", ": -7", "line 7: invalid value"),
+        (": 7", ": -7", "line 7: expected a whole number, not -7"),
+        (": 7", ": null", "line 7: expected a whole number, not null"),
+        (": 7", ": seven", "line 7: expected a JSON value; text needs double quotes"),
+        ("\"args\"", "// later\n\"args\"", "line 6: JSON has no comments"),
+        ("keep_daily", "keep", "line 7: unknown field `keep`, expected one of `keep_last`, `keep_within`"),
         ("true", "\"no\"", "line 8: invalid type"),
         ("true }", "true },", "line 8: trailing comma"),
     ] {
