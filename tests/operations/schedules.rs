@@ -48,6 +48,7 @@ fn the_manuals_schedules_run_by_the_real_clock() {
 
     let mut table: Value = serde_json::from_str(example).unwrap();
     let schedules = table["schedules"].as_array_mut().unwrap();
+    schedules.retain(|schedule| cfg!(feature = "remote") || schedule["task_type"] != "push");
     for schedule in schedules.iter_mut() {
         schedule["schedule"] = "* * * * *".into();
         if schedule["task_type"] == "push" {
