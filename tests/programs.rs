@@ -95,8 +95,9 @@ fn sparse_copy_of_an_open_file_has_its_latest_writes() {
 #[test]
 fn copies_of_a_sparse_mapped_file_have_its_dirty_pages() {
     let mount = Mount::new();
-    // tar takes a file with no blocks for one hole, and doesn't look inside.
-    let copiers = ["cp mapped copy", "tar -Sc mapped | tar -xO >copy", "rsync -S mapped copy"];
+    // tar takes a file with no blocks for one hole, and doesn't look inside. Its status 1 means "file changed as we
+    // read it": the modification time moves when the pages are written back, as docs/semantics.md says.
+    let copiers = ["cp mapped copy", "(tar -Sc mapped || [ $? = 1 ]) | tar -xO >copy", "rsync -S mapped copy"];
     for copier in copiers {
         let file = open_read_write(mount.path("mapped"));
         file.set_len(8 * MIB).unwrap();
