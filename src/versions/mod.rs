@@ -8,6 +8,8 @@ mod merge;
 mod purge;
 mod restore;
 mod target;
+#[cfg(test)]
+mod tests;
 
 pub use self::diff::{Change, ChangeKind, diff};
 pub use self::du::{Usage, usage, would_free};

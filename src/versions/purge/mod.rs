@@ -73,7 +73,7 @@ impl Holder {
                 holders.extend(root.map(holder));
             }
         }
-        holders.sort_by_key(|holder| (holder.is_base, !holder.is_writable()));
+        holders.sort_by_key(|holder| (holder.is_base, !holder.is_writable(), holder.row.kind != RefKind::Main));
         Ok(holders)
     }
 

@@ -1,0 +1,249 @@
+use super::{Bench, Tree, text};
+use crate::progress::Progress;
+use crate::versions::{Cause, MergeOptions, Side, merge, rollback};
+use crate::volume::RefKind;
+use crate::volume::testing::random_bytes;
+
+fn diverged(paths: &[&str], change: impl Fn(&Tree, &Tree)) -> Bench {
+    let bench = Bench::with(paths);
+    change(&bench.fork("fork", "main"), &bench.tree("main"));
+    bench
+}
+
+#[track_caller]
+fn assert_merges(paths: &[&str], change: impl Fn(&Tree, &Tree), expected: &str) -> Bench {
+    let bench = diverged(paths, change);
+    assert_eq!(bench.merge("fork", None).conflicts, [].into());
+    assert_eq!(bench.tree("main").listing(), expected);
+    bench
+}
+
+/// `outcomes` are main's listings when the fork wins and when main does.
+#[track_caller]
+fn assert_conflict(paths: &[&str], change: impl Fn(&Tree, &Tree), conflict: (&str, Cause), outcomes: [&str; 2]) {
+    for (side, expected) in [Side::Fork, Side::Parent].into_iter().zip(outcomes) {
+        let bench = diverged(paths, &change);
+        bench.volume.sync().unwrap();
+        let (head, before) = (bench.volume.head(), bench.tree("main").listing());
+        let conflicts: Vec<_> =
+            bench.merge("fork", None).conflicts.into_iter().map(|(path, cause)| (text(path), cause)).collect();
+        assert_eq!((conflicts, bench.volume.head()), (vec![(conflict.0.into(), conflict.1)], head));
+        let kept = bench.merge("fork", Some(side)).kept;
+        assert_eq!(bench.tree("main").listing(), expected, "{side:?} wins");
+        assert_eq!(kept.map(|kept| bench.tree(&kept).listing()), (side == Side::Fork).then_some(before));
+    }
+}
+
+#[test]
+fn edits_follow_renames_and_hard_links() {
+    let change = |one: &Tree, other: &Tree| {
+        one.write("a", 0, "A");
+        one.save("d/b", "saved");
+        one.save("d/new", "new");
+        other.link("a", "twin");
+        other.rename("d/b", "c");
+        other.rename("d", "e");
+    };
+    let expected = "a=A c=saved e/ e/new=new twin=A";
+    assert_merges(&["a", "d/b"], change, expected);
+    assert_merges(&["a", "d/b"], |fork, main| change(main, fork), expected);
+}
+
+#[test]
+fn what_both_did_alike_is_no_conflict_and_new_directories_are_joined() {
+    let change = |fork: &Tree, main: &Tree| {
+        for (tree, name) in [(fork, "new/deep/f"), (main, "new/deep/m")] {
+            tree.save(name, "own");
+            tree.save("new/same", "same");
+            tree.write("a", 0, "A");
+            tree.rename("b", "c");
+            tree.remove(&["gone"]);
+        }
+    };
+    let listing = "a=A c=b new/ new/deep/ new/deep/f=own new/deep/m=own new/same=same";
+    let bench = assert_merges(&["a", "b", "gone"], change, listing);
+    // The two trees have these under different numbers for good.
+    let fork = bench.tree("fork");
+    fork.write("new/same", 0, "S");
+    fork.rename("new/deep/f", "new/f");
+    assert!(bench.merge("fork", None).conflicts.is_empty());
+    assert_eq!(bench.tree("main").listing(), "a=A c=b new/ new/deep/ new/deep/m=own new/f=own new/same=Same");
+}
+
+#[test]
+fn times_never_conflict_and_go_with_the_content() {
+    let change = |fork: &Tree, main: &Tree| {
+        fork.write("edited", 0, "E");
+        fork.set_xattr("edited", "1");
+        fork.save("d/new", "new");
+        ["edited", "touched", "deleted", "d", "d/new"].iter().for_each(|path| fork.touch(path, 1));
+        main.touch("edited", 2);
+        main.remove(&["deleted"]);
+    };
+    let bench = assert_merges(&["edited", "touched", "deleted"], change, "d/ d/new=new edited=Edited touched=touched");
+    assert_eq!(["edited", "touched", "d", "d/new"].map(|path| bench.tree("main").stat(path).modified.seconds), [1; 4]);
+    assert_eq!(bench.diff("fork", "main"), ["removed deleted"]);
+}
+
+#[test]
+fn both_changed_a_file() {
+    let change = |fork: &Tree, main: &Tree| {
+        fork.save("a", "fork");
+        main.write("a", 0, "main");
+    };
+    assert_conflict(&["a"], change, ("a", Cause::BothChanged), ["a=fork", "a=main"]);
+    let change = |fork: &Tree, main: &Tree| {
+        fork.write("a", 0, "fork");
+        main.chmod("a", 0o600);
+    };
+    assert_conflict(&["a"], change, ("a", Cause::BothChanged), ["a=fork", "a=a"]);
+}
+
+#[test]
+fn both_renamed_a_file() {
+    let change = |fork: &Tree, main: &Tree| {
+        fork.rename("a", "f");
+        main.rename("a", "m");
+        main.write("m", 0, "A");
+    };
+    assert_conflict(&["a"], change, ("f", Cause::BothRenamed), ["f=A", "m=A"]);
+}
+
+#[test]
+fn one_deleted_what_the_other_changed() {
+    let change = |deleter: &Tree, writer: &Tree| {
+        deleter.remove(&["d/e/a", "d/e", "d/b", "d"]);
+        writer.write("d/e/a", 0, "D");
+    };
+    let (paths, kept) = (["d/e/a", "d/b"], "d/ d/e/ d/e/a=D/e/a");
+    assert_conflict(&paths, change, ("d/e/a", Cause::DeletedInFork), ["", kept]);
+    assert_conflict(&paths, |fork, main| change(main, fork), ("d/e/a", Cause::DeletedInParent), [kept, ""]);
+}
+
+#[test]
+fn one_deleted_the_directory_that_the_other_moved_a_file_into() {
+    let change = |deleter: &Tree, mover: &Tree| {
+        deleter.remove(&["d/b", "d"]);
+        mover.rename("a", "d/a");
+    };
+    assert_conflict(&["a", "d/b"], change, ("d/a", Cause::DeletedInFork), ["a=a", "d/ d/a=a"]);
+    assert_conflict(
+        &["a", "d/b"],
+        |fork, main| change(main, fork),
+        ("d/a", Cause::DeletedInParent),
+        ["d/ d/a=a", "a=a"],
+    );
+}
+
+#[test]
+fn both_took_the_same_name() {
+    let change = |fork: &Tree, main: &Tree| {
+        fork.save("n", "fork");
+        main.save("n", "main");
+    };
+    assert_conflict(&[], change, ("n", Cause::SameName), ["n=fork", "n=main"]);
+    let change = |fork: &Tree, main: &Tree| {
+        fork.rename("a", "n");
+        main.save("n/in", "main");
+    };
+    assert_conflict(&["a"], change, ("n", Cause::SameName), ["n=a", "a=a n/ n/in=main"]);
+}
+
+#[test]
+fn each_moved_a_directory_into_the_other() {
+    let change = |fork: &Tree, main: &Tree| {
+        fork.rename("a", "b/c/a");
+        main.rename("b", "a/b");
+    };
+    let outcomes = ["b/ b/c/ b/c/2=b/c/2 b/c/a/ b/c/a/1=a/1", "a/ a/1=a/1 a/b/ a/b/c/ a/b/c/2=b/c/2"];
+    assert_conflict(&["a/1", "b/c/2"], change, ("b/c/a", Cause::Cycle), outcomes);
+}
+
+#[test]
+fn open_files_keep_what_was_replaced_or_deleted_and_see_what_was_edited() {
+    let bench = diverged(&["saved", "deleted", "edited", "unlinked"], |fork, _| {
+        fork.save("saved", "new");
+        fork.remove(&["deleted"]);
+        fork.write("edited", 0, "E");
+    });
+    let main = bench.tree("main");
+    let open = ["saved", "deleted", "edited", "unlinked"].map(|path| main.open(path));
+    main.remove(&["unlinked"]);
+    bench.merge("fork", None);
+    bench.collect();
+    assert_eq!(main.listing(), "edited=Edited saved=new");
+    assert_eq!(open.map(|ino| main.0.read(ino, 0, 99).unwrap()), ["saved", "deleted", "Edited", "unlinked"]);
+}
+
+#[test]
+fn a_small_change_to_a_large_file_stores_little() {
+    let (bench, mut content) = (Bench::with(&[]), random_bytes(1, 2 << 20));
+    bench.tree("main").save("large", &content);
+    bench.fork("fork", "main").write("large", 1 << 20, "change");
+    bench.tree("main").save("other", "other");
+    bench.volume.sync().unwrap();
+    let entries = bench.volume.store().entries();
+    bench.merge("fork", None);
+    assert!(bench.volume.store().entries() - entries <= 4);
+    content[1 << 20..][..6].copy_from_slice(b"change");
+    assert!(bench.tree("main").picture()["large"].content == Some(content));
+}
+
+#[test]
+fn numbers_that_mean_other_files_in_the_parent_are_changed() {
+    let bench = Bench::with(&["mine/a", "b"]);
+    bench.receive("foreign", &[("theirs/x", "x"), ("y", "y")]);
+    let fork = bench.fork("fork", "foreign");
+    fork.write("theirs/x", 0, "X");
+    fork.link("theirs/x", "twin");
+    assert_eq!(fork.ino("theirs/x"), bench.tree("main").ino("mine/a"));
+    assert!(bench.merge("fork", None).conflicts.values().all(|cause| *cause == Cause::DeletedInParent));
+    assert_eq!(bench.merge("fork", Some(Side::Fork)).conflicts.len(), 2);
+    fork.write("twin", 1, "2");
+    assert!(bench.merge("fork", None).conflicts.is_empty());
+    assert_eq!(bench.tree("main").listing(), "b=b mine/ mine/a=mine/a theirs/ theirs/x=X2 twin=X2");
+}
+
+#[test]
+fn a_file_that_reached_both_sides_by_other_ways_is_one_file() {
+    let bench = diverged(&[], |_, main| main.save("a", "a"));
+    bench.snapshot("later", "main");
+    rollback(&bench.volume, "later", Some("fork"), false).unwrap();
+    bench.tree("main").save("b", "b");
+    assert!(bench.merge("fork", None).conflicts.is_empty());
+    assert_eq!(bench.tree("main").listing(), "a=a b=b");
+}
+
+#[test]
+fn a_fork_whose_origin_has_gone_merges_into_the_tree_that_is_named() {
+    let bench = diverged(&["a"], |fork, _| fork.save("outer", "outer"));
+    bench.fork("inner", "fork").save("inner", "inner");
+    bench.volume.delete(RefKind::Fork, &["fork".into()], false).unwrap();
+    bench.collect();
+    let into =
+        |into| merge(&bench.volume, "inner", &MergeOptions { into, ..MergeOptions::default() }, &Progress::default());
+    assert!(into(None).unwrap_err().hint().unwrap().contains("--into"));
+    assert!(into(Some("inner")).is_err());
+    into(Some("main")).unwrap();
+    bench.tree("inner").write("inner", 0, "I");
+    into(None).unwrap();
+    assert_eq!(bench.tree("main").listing(), "a=a inner=Inner");
+}
+
+#[test]
+fn deep_new_directories_need_no_deep_stack() {
+    let path = "d/".repeat(2000);
+    // The file is older than its directories, so the merge comes to it first.
+    let bench = diverged(&["f"], |fork, main| {
+        fork.mkdir(&path);
+        fork.rename("f", &format!("{path}f"));
+        main.save(&format!("{path}m"), "m");
+    });
+    let options = MergeOptions::default();
+    let run = || merge(&bench.volume, "fork", &options, &Progress::default()).unwrap();
+    let merged = std::thread::scope(|scope| {
+        std::thread::Builder::new().stack_size(256 << 10).spawn_scoped(scope, run).unwrap().join()
+    });
+    assert!(merged.unwrap().conflicts.is_empty());
+    assert_eq!(["f", "m"].map(|name| bench.tree("main").read(&format!("{path}{name}"))), ["f", "m"]);
+}

@@ -1,0 +1,240 @@
+//! Tests that need no mount, and the bench that they share.
+
+mod diff;
+mod du;
+mod merge;
+mod model;
+mod properties;
+mod purge;
+mod restore;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::{ChangeKind, MergeOptions, Merged, Side};
+use crate::gc::{CollectOptions, Collection, Collector};
+use crate::progress::Progress;
+use crate::store::disk::simulated::SimulatedDisk;
+use crate::store::{Compression, Purpose, Store, StoreOptions};
+use crate::volume::{
+    Attributes, Blueprint, FileKind, Files, Freeze, Ino, LiveTree, RefKind, Timestamp, Volume, VolumeOptions, testing,
+};
+
+/// What a user sees at one path.
+#[derive(Clone, Debug, PartialEq, Eq)]
+struct Seen {
+    /// None for a directory.
+    content: Option<Vec<u8>>,
+    permissions: u16,
+    /// The first path of the same file, which tells hard links.
+    first_path: String,
+}
+
+type Picture = BTreeMap<String, Seen>;
+
+struct Bench {
+    disk: SimulatedDisk,
+    volume: Arc<Volume>,
+    collector: Collector,
+}
+
+impl Bench {
+    /// Main holds these files, each with its path as content. Nothing is compressed, so content can be sought on disk.
+    fn with(paths: &[&str]) -> Self {
+        let disk = testing::new_disk();
+        let options = StoreOptions { compression: Compression::None, ..StoreOptions::default() };
+        let store = Store::open(Arc::new(disk.clone()), options, &Progress::default()).unwrap();
+        let volume = Volume::open(store, &VolumeOptions { cache_bytes: 8 << 20, workers: 0 }).unwrap();
+        let bench = Self { disk, collector: Collector::new(volume.clone()), volume };
+        paths.iter().for_each(|path| bench.tree("main").save(path, path));
+        bench
+    }
+
+    fn tree(&self, name: &str) -> Tree {
+        Tree(testing::tree(&self.volume, name))
+    }
+
+    fn fork(&self, name: &str, from: &str) -> Tree {
+        self.volume.branch(RefKind::Fork, Some(name), from).unwrap();
+        self.tree(name)
+    }
+
+    fn snapshot(&self, name: &str, from: &str) {
+        self.volume.branch(RefKind::Snapshot, Some(name), from).unwrap();
+    }
+
+    /// Adds a snapshot as if from another store, whose numbers start at 2 as well. Its files are small.
+    fn receive(&self, name: &str, files: &[(&str, &str)]) {
+        let other = Self::with(&[]);
+        files.iter().for_each(|(path, content)| other.tree("main").save(path, content));
+        other.volume.sync().unwrap();
+        let source = other.volume.version("main").unwrap();
+        let mut copy = Files { tree: crate::tree::Tree::new(self.volume.forest()), totals: source.files.totals };
+        for item in source.files.tree.range(&[], &[0xff]).map(Result::unwrap) {
+            copy.tree.put(item.key(), item.value(), None).unwrap();
+        }
+        self.volume.skip_inos_through(other.volume.new_ino().unwrap());
+        let add = |transaction: &mut crate::volume::Transaction<'_>| {
+            let root = transaction.store(&copy, Purpose::Grow)?;
+            transaction.add(RefKind::Snapshot, name, root, None)
+        };
+        self.volume.transact(Freeze::NONE, add).unwrap();
+    }
+
+    /// Lines like `renamed a b`.
+    fn diff(&self, old: &str, new: &str) -> Vec<String> {
+        let line = |(kind, from, path): (ChangeKind, Option<String>, String)| {
+            [format!("{kind:?}").to_lowercase()].into_iter().chain(from).chain([path]).collect::<Vec<_>>().join(" ")
+        };
+        self.changes(old, new).into_iter().map(line).collect()
+    }
+
+    fn changes(&self, old: &str, new: &str) -> Vec<(ChangeKind, Option<String>, String)> {
+        self.volume.sync().unwrap();
+        let [old, new] = [old, new].map(|name| self.volume.version(name).unwrap());
+        let changes = super::diff(&self.volume, &old.files, &new.files, &Progress::default()).unwrap();
+        changes.into_iter().map(|change| (change.kind, change.from.map(text), text(change.path))).collect()
+    }
+
+    fn merge(&self, fork: &str, prefer: Option<Side>) -> Merged {
+        let options = MergeOptions { prefer, ..MergeOptions::default() };
+        let merged = super::merge(&self.volume, fork, &options, &Progress::default()).unwrap();
+        self.tree(&merged.tree).audit();
+        merged
+    }
+
+    fn collect(&self) -> Collection {
+        self.collector.collect(&CollectOptions::default(), &Progress::default()).unwrap()
+    }
+}
+
+fn text(bytes: Vec<u8>) -> String {
+    String::from_utf8(bytes).unwrap()
+}
+
+/// A live tree, changed by path.
+struct Tree(Arc<LiveTree>);
+
+impl Tree {
+    fn ino(&self, path: &str) -> Ino {
+        self.0.view(|workspace| workspace.files.lookup_path(path.as_bytes())).unwrap().expect(path)
+    }
+
+    fn place<'a>(&self, path: &'a str) -> (Ino, &'a [u8]) {
+        let (directory, name) = path.rsplit_once('/').unwrap_or(("", path));
+        (self.ino(directory), name.as_bytes())
+    }
+
+    /// As an editor saves: a new file takes the name.
+    fn save(&self, path: &str, content: impl AsRef<[u8]>) {
+        self.0.write_file(path.as_bytes(), content.as_ref()).unwrap();
+    }
+
+    /// In place.
+    fn write(&self, path: &str, offset: u64, data: impl AsRef<[u8]>) {
+        self.0.write(self.ino(path), offset, data.as_ref()).unwrap();
+    }
+
+    fn read(&self, path: &str) -> String {
+        text(self.0.read_file(path.as_bytes(), 1 << 20).unwrap())
+    }
+
+    fn mkdir(&self, path: &str) {
+        self.0.make_directories(path.as_bytes()).unwrap();
+    }
+
+    fn symlink(&self, path: &str, target: &str) {
+        let (directory, name) = self.place(path);
+        let blueprint = Blueprint { target: target.as_bytes(), ..Blueprint::plain(FileKind::Symlink) };
+        self.0.create(directory, Some(name), &blueprint).unwrap();
+    }
+
+    fn remove(&self, paths: &[&str]) {
+        paths.iter().for_each(|path| self.0.remove_path(path.as_bytes()).unwrap());
+    }
+
+    fn rename(&self, from: &str, to: &str) {
+        self.0.rename_path(from.as_bytes(), to.as_bytes()).unwrap();
+    }
+
+    fn link(&self, from: &str, to: &str) {
+        let (ino, place) = (self.ino(from), self.place(to));
+        self.0.change(Purpose::Grow, 0, |workspace| workspace.files.link(ino, place)).unwrap();
+    }
+
+    fn set(&self, path: &str, attributes: Attributes) {
+        self.0.set_attributes(self.ino(path), &attributes).unwrap();
+    }
+
+    fn chmod(&self, path: &str, permissions: u16) {
+        self.set(path, Attributes { permissions: Some(permissions), ..Attributes::default() });
+    }
+
+    fn touch(&self, path: &str, seconds: i64) {
+        self.set(path, Attributes { modified: Some(Timestamp { seconds, nanoseconds: 0 }), ..Attributes::default() });
+    }
+
+    fn set_xattr(&self, path: &str, value: &str) {
+        let ino = self.ino(path);
+        self.0
+            .change(Purpose::Grow, 0, |workspace| workspace.files.set_xattr(ino, b"user.a", value.as_bytes(), None))
+            .unwrap();
+    }
+
+    fn stat(&self, path: &str) -> crate::volume::Inode {
+        let ino = self.ino(path);
+        self.0.view(|workspace| workspace.stat(ino)).unwrap()
+    }
+
+    /// As the kernel holds an open file.
+    fn open(&self, path: &str) -> Ino {
+        let ino = self.ino(path);
+        self.0.remember(ino);
+        self.0.open(ino);
+        ino
+    }
+
+    fn picture(&self) -> Picture {
+        let (mut inos, mut directories) = (BTreeMap::new(), vec![(Ino::ROOT, String::new())]);
+        while let Some((directory, prefix)) = directories.pop() {
+            let entries =
+                self.0.view(|workspace| workspace.files.entries(directory, 0).collect::<crate::Result<Vec<_>>>());
+            for entry in entries.unwrap() {
+                let path = format!("{prefix}{}", text(entry.name));
+                directories.extend((entry.kind == FileKind::Directory).then(|| (entry.ino, format!("{path}/"))));
+                inos.insert(path, entry.ino);
+            }
+        }
+        let mut first_paths = BTreeMap::new();
+        let see = |(path, ino): (String, Ino)| {
+            let inode = self.0.view(|workspace| workspace.stat(ino)).unwrap();
+            let content = (inode.kind == FileKind::Regular).then(|| self.0.read(ino, 0, usize::MAX).unwrap().into());
+            let first_path = first_paths.entry(ino).or_insert(path.clone()).clone();
+            (path, Seen { content, permissions: inode.permissions, first_path })
+        };
+        inos.into_iter().map(see).collect()
+    }
+
+    /// Every path, a file's as `path=content`.
+    fn listing(&self) -> String {
+        let line = |(path, seen): (String, Seen)| {
+            seen.content.map_or(format!("{path}/"), |bytes| format!("{path}={}", text(bytes)))
+        };
+        self.picture().into_iter().map(line).collect::<Vec<_>>().join(" ")
+    }
+
+    /// The items agree with each other, and the totals with them.
+    #[track_caller]
+    fn audit(&self) {
+        let files = self.0.view(|workspace| Ok(workspace.files.clone())).unwrap();
+        let faults = files.audit(None, &Progress::default()).unwrap();
+        assert!(faults.is_empty(), "{faults:?}");
+        let mut totals = crate::volume::Totals::default();
+        for item in files.tree.range(&[], &[0xff]).map(Result::unwrap) {
+            if crate::volume::Key::parse(item.key()).unwrap().1 == crate::volume::Section::Inode {
+                totals.add(&crate::volume::Inode::decode(item.value()).unwrap());
+            }
+        }
+        assert_eq!(files.totals, totals);
+    }
+}

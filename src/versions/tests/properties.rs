@@ -1,0 +1,154 @@
+//! Random histories. `MOLTFS_SEEDS=N` runs more of them; a failure names its seed.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use fastrand::Rng;
+
+use super::model::{Editor, Model};
+use super::{Bench, Picture};
+use crate::versions::{Cause, ChangeKind, Side};
+
+/// Main and a fork of it, each with its model.
+struct History {
+    bench: Bench,
+    random: Rng,
+    is_wild: bool,
+    round: u32,
+    base: Model,
+    fork: Model,
+    main: Model,
+}
+
+impl History {
+    fn each(is_wild: bool, mut test: impl FnMut(Self)) {
+        for seed in 0..std::env::var("MOLTFS_SEEDS").map_or(120, |seeds| seeds.parse().unwrap()) {
+            println!("seed {seed}");
+            let (bench, random, [base, fork, main]) = (Bench::with(&[]), Rng::with_seed(seed), Default::default());
+            let mut history = Self { bench, random, is_wild, round: 0, base, fork, main };
+            history.edit("main", 30);
+            history.bench.fork("fork", "main");
+            (history.base, history.fork, history.round) = (history.main.clone(), history.main.clone(), 1);
+            test(history);
+        }
+    }
+
+    fn edit(&mut self, name: &str, steps: usize) {
+        let Self { bench, random, is_wild, round, base, fork, main } = self;
+        let (tree, model) = (&bench.tree(name), if name == "main" { main } else { fork });
+        Editor { tree, model, base, random, round: *round, is_wild: *is_wild }.edit(steps);
+    }
+
+    fn edit_both(&mut self, steps_max: usize) {
+        for name in ["main", "fork"] {
+            let steps = self.random.usize(1..=steps_max);
+            self.edit(name, steps);
+        }
+    }
+
+    fn picture(&self, name: &str) -> Picture {
+        self.bench.tree(name).picture()
+    }
+}
+
+/// Applies a diff to the old tree's paths. That must give the new tree's, and each file must differ as it says.
+fn check_diff(bench: &Bench, old: &str, new: &str) {
+    let changes = bench.changes(old, new);
+    let paths = |wanted| changes.iter().filter(|change| change.0 == wanted).map(|change| change.2.clone()).collect();
+    let [added, removed, modified, metadata]: [BTreeSet<String>; 4] =
+        [ChangeKind::Added, ChangeKind::Removed, ChangeKind::Modified, ChangeKind::Metadata].map(paths);
+    let renamed: BTreeMap<&str, &str> =
+        changes.iter().filter_map(|(_, from, to)| Some((from.as_deref()?, &to[..]))).collect();
+    let (old, new) = (bench.tree(old), bench.tree(new));
+    let (before, mut after) = (old.picture(), new.picture());
+    assert!(removed.iter().all(|path| before.contains_key(path)), "{changes:?}");
+    let mut listed = 0;
+    for (from, was) in before.iter().filter(|(path, _)| !removed.contains(*path)) {
+        let mut ends = [from.len()].into_iter().chain(from.rmatch_indices('/').map(|(at, _)| at));
+        let to = ends
+            .find_map(|end| Some(format!("{}{}", renamed.get(&from[..end])?, &from[end..])))
+            .unwrap_or(from.clone());
+        let is = after.remove(&to).unwrap_or_else(|| panic!("{from} is not at {to}: {changes:?}"));
+        let is_touched = was.content.is_some() && old.stat(from).modified != new.stat(&to).modified;
+        let is_modified = was.content != is.content;
+        let expected = (is_modified, !is_modified && (is_touched || was.permissions != is.permissions));
+        assert_eq!((modified.contains(&to), metadata.contains(&to)), expected, "{to}: {changes:?}");
+        listed += usize::from(expected.0 || expected.1);
+    }
+    assert_eq!((after.into_keys().collect::<BTreeSet<_>>(), listed), (added, modified.len() + metadata.len()));
+}
+
+#[test]
+fn diff_lists_just_the_changes_of_the_model() {
+    History::each(false, |mut history| {
+        history.edit("fork", 12);
+        check_diff(&history.bench, "main", "fork");
+        let changes = history.bench.changes("main", "fork");
+        let count = |kind| changes.iter().filter(|change| change.0 == kind).count();
+        let counts = [ChangeKind::Added, ChangeKind::Removed, ChangeKind::Renamed].map(count);
+        assert_eq!(counts, history.fork.name_changes(&history.base), "{changes:?}");
+    });
+}
+
+#[test]
+fn diff_leads_from_any_tree_to_any_other() {
+    History::each(true, |mut history| {
+        history.edit_both(15);
+        check_diff(&history.bench, "main", "fork");
+        check_diff(&history.bench, "fork", "main");
+    });
+}
+
+#[test]
+fn merge_after_merge_agrees_with_the_model() {
+    let (mut clean, mut refused) = (0, 0);
+    History::each(false, |mut history| {
+        while history.round <= 4 {
+            history.edit_both(5);
+            let (merged, expected) =
+                (history.bench.merge("fork", None), Model::merge(&history.base, &history.fork, &history.main));
+            assert_eq!(merged.conflicts.is_empty(), expected.is_some(), "{merged:?}");
+            assert!(history.picture("main") == expected.as_ref().unwrap_or(&history.main).picture());
+            assert!(history.picture("fork") == history.fork.picture());
+            let Some(expected) = expected else { return refused += 1 };
+            (history.main, history.base, history.round, clean) =
+                (expected, history.fork.clone(), history.round + 1, clean + 1);
+        }
+    });
+    assert!(clean > 50 && refused > 50, "{clean} clean, {refused} refused");
+}
+
+#[test]
+fn a_preference_always_gives_a_sound_tree_with_all_the_winners_work() {
+    let contents = |picture: Picture| picture.into_values().filter_map(|seen| seen.content).collect::<BTreeSet<_>>();
+    let mut causes = Vec::new();
+    History::each(true, |mut history| {
+        let base = contents(history.picture("main"));
+        history.edit_both(20);
+        history.bench.snapshot("before", "main");
+        history.bench.fork("second", "main");
+        let (side, winner) = *history.random.choice(&[(Side::Fork, "fork"), (Side::Parent, "before")]).unwrap();
+        let merged = history.bench.merge("fork", Some(side));
+        causes.extend(merged.conflicts.values().copied());
+        history.bench.collect();
+
+        let result = history.picture("main");
+        let [fork, parent, won] = ["fork", "before", winner].map(|name| contents(history.picture(name)));
+        let (all, kept) = (&fork | &parent, contents(result.clone()));
+        assert!(
+            kept.is_subset(&all)
+                && (if merged.conflicts.is_empty() { &all - &base } else { &won - &base }).is_subset(&kept)
+        );
+        assert_eq!(merged.kept.is_some(), side == Side::Fork && !merged.conflicts.is_empty());
+        assert!(history.bench.merge("fork", None).conflicts.is_empty() && history.picture("main") == result);
+
+        // A fork that knows nothing of that merge, and then the first again.
+        history.bench.tree("second").save("late", "late");
+        assert!(history.bench.merge("second", None).conflicts.is_empty());
+        history.edit("fork", 8);
+        history.bench.merge("fork", Some(side));
+    });
+    for cause in [Cause::BothChanged, Cause::BothRenamed, Cause::DeletedInFork, Cause::DeletedInParent, Cause::SameName]
+    {
+        assert!(causes.contains(&cause), "no history led to {cause:?}");
+    }
+}

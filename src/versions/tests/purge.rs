@@ -1,0 +1,137 @@
+use nix::errno::Errno;
+
+use super::{Bench, text};
+use crate::Result;
+use crate::progress::Progress;
+use crate::versions::{PurgeOptions, Purged, purge};
+
+const SECRET: &str = "hunter2-hunter2";
+const REAL: PurgeOptions = PurgeOptions { dry_run: false, missing_ok: false };
+
+impl Bench {
+    fn purge(&self, paths: &[&str], options: PurgeOptions) -> Result<Purged> {
+        let paths: Vec<Vec<u8>> = paths.iter().map(|path| path.as_bytes().into()).collect();
+        let purged = purge(&self.volume, &self.collector, &paths, options, &Progress::default())?;
+        purged.rewrites.iter().for_each(|rewrite| self.tree(&rewrite.row.name).audit());
+        Ok(purged)
+    }
+
+    fn holds_secret(&self) -> bool {
+        self.volume.sync().unwrap();
+        let data = self.disk.contents().0;
+        String::from_utf8_lossy(&data.read(0, data.size() as usize)).contains(SECRET)
+    }
+}
+
+/// Tiny enough to lie in a leaf, and long enough for several chunks.
+fn secrets() -> [String; 2] {
+    [SECRET.into(), (0..9000).map(|line| format!("{SECRET} {line}\n")).collect()]
+}
+
+fn rewritten(purged: &Purged) -> Vec<String> {
+    let line = |rewrite: &crate::versions::Rewrite| {
+        let base = if rewrite.is_base { " base" } else { "" };
+        format!("{}{base}: {}", rewrite.row.name, text(rewrite.paths.join(&b' ')))
+    };
+    purged.rewrites.iter().map(line).collect()
+}
+
+#[test]
+fn every_version_goes_from_every_tree_and_from_the_disk() {
+    for secret in secrets() {
+        let bench = Bench::with(&["d/other"]);
+        let main = bench.tree("main");
+        bench.snapshot("clean", "main");
+        main.save("draft", &secret);
+        bench.snapshot("early", "main");
+        main.rename("draft", "d/key");
+        bench.snapshot("pinned", "main");
+        bench.volume.set_pinned("pinned", true).unwrap();
+        bench.fork("fork", "main").save("d/key", format!("rotated {secret}"));
+        let (open, time) = (main.open("d/key"), bench.tree("pinned").stat("d").modified);
+        main.write("d/key", 0, format!("uncommitted {SECRET}"));
+
+        let expected = ["main: d/key", "fork: d/key", "pinned: d/key", "early: draft", "fork base: d/key"];
+        assert_eq!(rewritten(&bench.purge(&["d/key"], PurgeOptions { dry_run: true, ..REAL }).unwrap()), expected);
+        assert!(bench.holds_secret());
+        let purged = bench.purge(&["d/key"], REAL).unwrap();
+        assert_eq!(rewritten(&purged), expected);
+        assert!(!bench.holds_secret() && purged.sharers.is_empty() && !purged.is_incomplete);
+        for name in ["main", "fork", "pinned", "early", "clean"] {
+            assert_eq!(bench.tree(name).listing(), "d/ d/other=d/other");
+        }
+        assert_eq!((bench.tree("pinned").stat("d").modified, bench.volume.history().count()), (time, 1));
+        assert!(main.0.read(open, 0, 9).unwrap_err().is(Errno::ESTALE));
+        assert!(bench.merge("fork", None).conflicts.is_empty());
+    }
+}
+
+#[test]
+fn copies_links_and_files_that_moved_out_stay_and_are_named() {
+    for secret in secrets() {
+        let bench = Bench::with(&["d/moved", "d/deep/file", "dd"]);
+        let main = bench.tree("main");
+        main.save("d/key", &secret);
+        main.link("d/key", "d/deep/twin");
+        main.link("d/key", "link");
+        bench.snapshot("old", "main");
+        main.rename("d/moved", "moved");
+        bench.fork("fork", "main").save("copy", &secret);
+
+        let purged = bench.purge(&["d/deep", "d", "d"], REAL).unwrap();
+        let sharers: Vec<_> =
+            purged.sharers.iter().map(|(path, trees)| format!("{} {trees:?}", text(path.clone()))).collect();
+        assert_eq!(sharers, [r#"copy ["fork"]"#, r#"link ["main", "old", "fork"]"#, r#"moved ["main", "fork"]"#]);
+        assert!(main.listing() == format!("dd=dd link={secret} moved=d/moved") && !purged.is_incomplete);
+        assert!(bench.purge(&["copy", "link"], REAL).unwrap().sharers.is_empty() && !bench.holds_secret());
+    }
+}
+
+#[test]
+fn deleted_files_that_are_still_open_go_too_or_are_counted() {
+    let bench = Bench::with(&["unrelated"]);
+    let main = bench.tree("main");
+    main.save("key", SECRET);
+    bench.snapshot("named", "main");
+    let [key, unrelated] = ["key", "unrelated"].map(|path| main.open(path));
+    main.remove(&["key", "unrelated"]);
+    bench.snapshot("nameless", "main");
+    assert_eq!(bench.purge(&["key"], REAL).unwrap().nameless_files, 1);
+    assert!(!bench.holds_secret() && main.0.read(key, 0, 99).is_err());
+    assert_eq!(main.0.read(unrelated, 0, 99).unwrap(), "unrelated");
+}
+
+#[test]
+fn a_path_that_only_history_has_is_purged_and_a_mistyped_one_is_refused() {
+    let bench = Bench::with(&[]);
+    bench.tree("main").save("key", SECRET);
+    bench.volume.sync().unwrap();
+    bench.tree("main").remove(&["key"]);
+    assert!(bench.purge(&["key", "kye"], REAL).unwrap_err().is(Errno::ENOENT));
+    assert!(bench.purge(&[""], REAL).unwrap_err().is(Errno::EINVAL));
+    assert!(bench.holds_secret() && bench.volume.history().count() == 3);
+    let purged = bench.purge(&["key"], REAL).unwrap();
+    assert!(purged.commits == 2 && !purged.is_incomplete && !bench.holds_secret());
+}
+
+#[test]
+fn a_reader_who_keeps_the_content_alive_is_reported() {
+    let bench = Bench::with(&[]);
+    bench.tree("main").save("key", SECRET);
+    bench.snapshot("read", "main");
+    let reader = bench.volume.version("read").unwrap();
+    assert!(bench.purge(&["key"], REAL).unwrap().is_incomplete && bench.holds_secret());
+    drop(reader);
+    assert!(!bench.purge(&["key"], PurgeOptions { missing_ok: true, ..REAL }).unwrap().is_incomplete);
+    assert!(!bench.holds_secret());
+}
+
+#[test]
+fn an_unrelated_file_with_the_same_number_stays() {
+    let bench = Bench::with(&[]);
+    bench.tree("main").save("key", SECRET);
+    bench.receive("foreign", &[("same-number", SECRET)]);
+    let purged = bench.purge(&["key"], REAL).unwrap();
+    assert_eq!(purged.sharers, [(b"same-number".into(), vec!["foreign".into()])].into());
+    assert_eq!(bench.tree("foreign").read("same-number"), SECRET);
+}

@@ -1,0 +1,12 @@
+//! Snapshots and forks through real mounts: what the commands print, and what programs see when a tree changes.
+
+#![allow(clippy::unwrap_used, reason = "a panic is how a test fails")]
+
+#[path = "../common/mod.rs"]
+mod common;
+
+mod commands;
+mod purge;
+mod races;
+mod rollback;
+mod trees;
