@@ -25,6 +25,7 @@ fn the_old_state_shows_at_once_through_every_cache() {
     mount.snapshot("old");
 
     map[..4096].fill(7);
+    map.flush().unwrap();
     file.write_all_at(&random_bytes(2, MIB), 8192).unwrap();
     mount.sh("rm gone kind; mkdir kind; echo new > new; mv moved a/; mv a c/; echo more >> grown; : > shrunk
         chmod 600 mode; setfattr -n user.a -v 1 mode; ln mode twin; ln -sf two link; test ! -e gone");
@@ -40,6 +41,19 @@ fn the_old_state_shows_at_once_through_every_cache() {
     mount.remount();
     assert_eq!(mount.sh(SURVEY), after);
     mount.assert_whole();
+}
+
+#[test]
+fn what_was_written_to_a_mapping_is_kept_and_does_not_come_back() {
+    let mount = Mount::new();
+    fs::write(mount.path("file"), "old").unwrap();
+    mount.snapshot("old");
+    let mut map = map_shared(&open_read_write(mount.path("file")));
+    map.copy_from_slice(b"new");
+    let kept = mount.fsctl(&["rollback", "old"]).succeeds();
+    map.flush().unwrap();
+    assert_eq!(&map[..], b"old");
+    assert_content(mount.path(".molt/snapshots").join(kept.trim()).join("file"), "new");
 }
 
 #[test]

@@ -65,6 +65,11 @@ impl Model {
         [come.len() - renamed, gone.len() - renamed, renamed]
     }
 
+    /// A file that one side has replaced and the other has linked is lost sight of once one of those names goes.
+    pub fn has_replaced_links(&self) -> bool {
+        self.replaced.iter().any(|id| self.names_of(*id).len() > 1)
+    }
+
     /// None on a conflict.
     pub fn merge(base: &Self, fork: &Self, parent: &Self) -> Option<Self> {
         let added = &(&fork.names | &parent.names) - &base.names;
@@ -80,7 +85,9 @@ impl Model {
                 .collect();
             let is_moved_apart = !had.is_subset(&(&in_fork | &in_parent)) && &in_fork - &had != &in_parent - &had;
             let is_gone = merged.names_of(id).is_empty();
-            if is_moved_apart || edits.first() != edits.last() || is_gone && !edits.is_empty() {
+            let is_deleted = old.is_some() && (in_fork.is_empty() || in_parent.is_empty());
+            if is_moved_apart || edits.first() != edits.last() || is_gone && !edits.is_empty() || is_deleted && !is_gone
+            {
                 return None;
             }
             merged.bodies.extend(edits.first().copied().or(old).filter(|_| !is_gone).map(|body| (id, body.clone())));

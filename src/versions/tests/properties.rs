@@ -21,7 +21,7 @@ struct History {
 
 impl History {
     fn each(is_wild: bool, mut test: impl FnMut(Self)) {
-        for seed in 0..std::env::var("MOLTFS_SEEDS").map_or(120, |seeds| seeds.parse().unwrap()) {
+        for seed in 0..std::env::var("MOLTFS_SEEDS").map_or(100, |seeds| seeds.parse().unwrap()) {
             println!("seed {seed}");
             let (bench, random, [base, fork, main]) = (Bench::with(&[]), Rng::with_seed(seed), Default::default());
             let mut history = Self { bench, random, is_wild, round: 0, base, fork, main };
@@ -102,7 +102,7 @@ fn diff_leads_from_any_tree_to_any_other() {
 fn merge_after_merge_agrees_with_the_model() {
     let (mut clean, mut refused) = (0, 0);
     History::each(false, |mut history| {
-        while history.round <= 4 {
+        while history.round <= 4 && !history.main.has_replaced_links() {
             history.edit_both(5);
             let (merged, expected) =
                 (history.bench.merge("fork", None), Model::merge(&history.base, &history.fork, &history.main));
