@@ -118,3 +118,45 @@ fn a_commit_in_the_undo_window_can_be_compared_and_restored_and_settings_stay() 
     mount.fsctl(&["gc", "--min-age", "0s"]).succeeds();
     mount.fsctl(&["rollback", &commit]).fails(1, "no commit");
 }
+
+#[test]
+fn a_tree_from_another_store_never_lends_its_files_to_old_handles() {
+    let mount = Mount::new();
+    let other = Mount::in_sandbox(&mount.sandbox, "other", "");
+    other.sh(
+        "mkdir theirs; echo theirs > theirs/file; fsctl snapshot create foreign; fsctl send foreign > $SANDBOX/stream",
+    );
+    mount.sh("mkdir mine; echo mine > mine/file; fsctl receive < $SANDBOX/stream");
+    let file = open_read_write(mount.path("mine/file"));
+    assert_eq!(file.metadata().unwrap().ino(), fs::metadata(other.path("theirs/file")).unwrap().ino());
+
+    mount.sh("cd mine; fsctl rollback foreign; rm -f file || true");
+    file.set_len(2).unwrap();
+    assert_eq!(std::io::read_to_string(file).unwrap(), "mi");
+    assert_eq!(mount.sh("ls; cat theirs/file; fsctl diff foreign"), "theirs\ntheirs\n");
+    mount.assert_whole();
+}
+
+#[test]
+fn a_rollback_gets_out_of_a_damaged_tree() {
+    let mount = Mount::with_options("gc=manual");
+    mount.sh("echo old > file; touch gone; fsctl snapshot create old; echo new > file; rm gone
+        mkdir many; touch many/{1..500}; fsctl gc");
+    mount.unmount();
+    // Children are stored before their parent, so this is main's last leaf.
+    let (in_main, entries) = (mount.fsctl(&["reachable", "main"]).succeeds(), mount.json(&["dump"]));
+    let is_mains =
+        |entry: &&serde_json::Value| entry["kind"] == "node" && in_main.contains(entry["hash"].as_str().unwrap());
+    let leaf = entries.as_array().unwrap().iter().filter(is_mains).nth_back(1).unwrap();
+    let [offset, bytes] = ["offset", "bytes"].map(|key| leaf[key].as_u64().unwrap());
+    open_read_write(&mount.store).write_all_at(&vec![0xff; bytes as usize], offset).unwrap();
+    mount.mount();
+    assert_eq!(errno(fs::metadata(mount.path("many/500"))), Errno::EIO);
+    assert_eq!(mount.sh("test ! -e gone; cat file; ls"), "new\nfile\nmany\n");
+
+    let kept = mount.fsctl(&["rollback", "old"]).succeeds();
+    assert_eq!(mount.sh("test ! -e many; cat file gone; ls"), "old\nfile\ngone\n");
+    mount.fsctl(&["snapshot", "delete", kept.trim()]).succeeds();
+    mount.gc();
+    mount.assert_whole();
+}

@@ -73,7 +73,7 @@ impl LiveTree {
         } else {
             upheaval.is_partial = self.list_changes(&before, &state.workspace.files, &mut upheaval).is_err();
             if upheaval.is_partial {
-                upheaval.inodes = self.uses.lock().keys().copied().collect();
+                self.list_all_in_use([&before, &state.workspace.files], &mut upheaval);
             }
         }
         if new.is_some() && self.is_writable() {
@@ -114,6 +114,16 @@ impl LiveTree {
             files.set_orphan(ino, true)?;
         }
         Ok(())
+    }
+
+    /// For a damaged tree: every inode in use, and every name in them that can still be read.
+    fn list_all_in_use(&self, states: [&Files; 2], upheaval: &mut Upheaval) {
+        let others = self.uses.lock().keys().copied().filter(|ino| *ino != Ino::ROOT).collect();
+        upheaval.inodes = [vec![Ino::ROOT], others].concat();
+        for ino in &upheaval.inodes {
+            let entries = states.iter().flat_map(|files| files.entries(*ino, 0)).flatten();
+            upheaval.names.extend(entries.map(|entry| (*ino, entry.name)));
+        }
     }
 
     /// Only what concerns inodes that are in use: nobody caches the others.
