@@ -150,11 +150,16 @@ impl Removal {
     /// No time changes: snapshots keep their history, and nodes that trees shared before they share afterwards.
     pub fn apply(&self, source: &Files) -> Result<Files> {
         let mut files = source.clone();
+        let going: HashSet<Ino> = self.inos().collect();
         for (directory, entry) in self.entries.iter().rev() {
-            let Inode { modified, changed, .. } = files.inode(*directory)?;
-            files.detach(*directory, entry)?;
-            files.update_inode(*directory, |inode| (inode.modified, inode.changed) = (modified, changed))?;
-            if entry.kind == FileKind::Directory || files.inode(entry.ino)?.links <= 1 {
+            let is_last_name = entry.kind == FileKind::Directory || files.inode(entry.ino)?.links <= 1;
+            // Erasing both a file and its directory takes the entry's items with them.
+            if !is_last_name || !going.contains(directory) {
+                let Inode { modified, changed, .. } = files.inode(*directory)?;
+                files.detach(*directory, entry)?;
+                files.update_inode(*directory, |inode| (inode.modified, inode.changed) = (modified, changed))?;
+            }
+            if is_last_name {
                 files.erase(entry.ino)?;
             } else {
                 files.update_inode(entry.ino, |inode| inode.links -= 1)?;
