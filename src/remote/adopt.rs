@@ -11,9 +11,7 @@ use crate::fs::CONTROL_NAME;
 use crate::progress::Progress;
 use crate::store::{Hash, Kind, Purpose, Store};
 use crate::tree::{KeyRange, Outline, Tree};
-use crate::volume::{
-    Catalog, Extent, FileKind, Files, Freeze, Ino, Inode, Key, Ref, RefKind, Root, Section, Source, Totals, Volume,
-};
+use crate::volume::{Catalog, FileKind, Files, Freeze, Ino, Inode, Key, Ref, RefKind, Root, Section, Totals, Volume};
 
 /// Whatever comes in, half of all inode numbers stay for this store's own files.
 const FOREIGN_INO_MAX: u64 = 1 << (Ino::BITS - 1);
@@ -58,14 +56,14 @@ pub fn existing(catalog: &Catalog, manifest: &Manifest) -> Result<Option<Ref>> {
     }
 }
 
-/// Returns the snapshot's row, and whether it is new. The caller keeps the tree and `base` from the collector.
+/// Returns the snapshot's row, and whether it is new. The tree came through an intake, which still keeps it.
 /// `base` is a sound tree, and only what differs from it is looked at.
 pub fn adopt(volume: &Volume, manifest: &Manifest, base: Option<Root>, progress: &Progress) -> Result<(Ref, bool)> {
     progress.begin("verifying", 0);
     check_shape(volume.store(), manifest.root, base.map(|base| base.hash), progress)?;
     let base = base.map(|base| Files::open(volume.forest(), base));
     let tree = Tree::open(volume.forest(), manifest.root);
-    let (totals, highest) = check_items(volume, &tree, base.as_ref(), progress)?;
+    let (totals, highest) = count_inodes(volume, &tree, base.as_ref(), progress)?;
     let files = Files { tree, totals };
     if let Some(fault) = files.audit(base.as_ref(), progress)?.first() {
         return Err(Error::damaged(format!("inode {}: {}", fault.ino.0, fault.cause)));
@@ -93,7 +91,10 @@ pub fn adopt(volume: &Volume, manifest: &Manifest, base: Option<Root>, progress:
 fn check_shape(store: &Store, root: Hash, base: Option<Hash>, progress: &Progress) -> Result<()> {
     let children = |seat: &Seat| {
         progress.advance(1)?;
-        seat.children(&store.get_as(Kind::Node, &seat.hash).map_err(|_| no_such(Kind::Node, &seat.hash))?)
+        if store.find(&seat.hash).is_none_or(|(_, record)| record.place.kind != Kind::Node) {
+            return Err(Error::damaged(format!("entry {} is no node", seat.hash)));
+        }
+        seat.children(&store.get(&seat.hash)?)
     };
     let (mut sound, mut unread) = (HashSet::new(), Vec::from_iter(base.map(Seat::root)));
     while let Some(seat) = unread.pop() {
@@ -111,8 +112,8 @@ fn check_shape(store: &Store, root: Hash, base: Option<Hash>, progress: &Progres
     Ok(())
 }
 
-/// Checks each new extent against its chunk. Returns the tree's totals, and the highest inode that differs.
-fn check_items(volume: &Volume, tree: &Tree, base: Option<&Files>, progress: &Progress) -> Result<(Totals, Ino)> {
+/// The tree's totals, and the highest inode that differs.
+fn count_inodes(volume: &Volume, tree: &Tree, base: Option<&Files>, progress: &Progress) -> Result<(Totals, Ino)> {
     let empty = Files { tree: Tree::new(volume.forest()), totals: Totals::default() };
     let base = base.unwrap_or(&empty);
     let (mut totals, mut highest) = (base.totals, Ino::ROOT);
@@ -129,25 +130,9 @@ fn check_items(volume: &Volume, tree: &Tree, base: Option<&Files>, progress: &Pr
         let Some(new) = new else { continue };
         let (ino, section, _) = Key::parse(new.key())?;
         highest = highest.max(ino);
-        match section {
-            Section::Inode => totals.add(&Inode::decode(new.value())?),
-            Section::Extent => check_extent(volume.store(), &Extent::decode(&new)?)?,
-            _ => {}
+        if section == Section::Inode {
+            totals.add(&Inode::decode(new.value())?);
         }
     }
     Ok((totals, highest))
-}
-
-fn check_extent(store: &Store, extent: &Extent) -> Result<()> {
-    let Source::Chunk { link, chunk_bytes, .. } = &extent.source else { return Ok(()) };
-    let header = store.get_packed(&link.resolve(store)?)?.header;
-    match (header.kind, header.content_bytes == *chunk_bytes) {
-        (Kind::Chunk, true) => Ok(()),
-        (Kind::Chunk, false) => Err(Error::damaged(format!("an extent does not fit chunk {}", header.hash))),
-        _ => Err(no_such(Kind::Chunk, &header.hash)),
-    }
-}
-
-fn no_such(kind: Kind, hash: &Hash) -> Error {
-    Error::damaged(format!("entry {hash} is no readable {}", kind.name()))
 }

@@ -8,8 +8,9 @@ use super::local::Held;
 use crate::error::{Error, Result};
 use crate::gc::Marks;
 use crate::progress::Progress;
-use crate::store::{Hash, Kind, Packed, Pin, Purpose, split_references};
-use crate::volume::Volume;
+use crate::store::{Hash, Header, Kind, Packed, Pin, Purpose, split_references};
+use crate::tree::{KeyRange, Outline};
+use crate::volume::{Extent, Source, Volume};
 
 /// The index keeps uncommitted entries in memory, and a crash loses them. So a commit follows this many entries,
 const COMMIT_ENTRIES: u64 = 1 << 16;
@@ -22,8 +23,8 @@ const COPY_OVERHEAD_BYTES: u64 = 4200;
 struct State {
     /// The entries that are safe, with all below them: they are loose, or lie below a loose one or the base.
     whole: FixedBitSet,
-    /// The entries that no parent has claimed yet.
-    loose: HashMap<Hash, Pin>,
+    /// The entries that no parent has claimed yet, with what a parent has to agree with.
+    loose: HashMap<Hash, (Pin, Header)>,
     uncommitted_entries: u64,
     uncommitted_bytes: u64,
 }
@@ -51,26 +52,18 @@ impl<'a> Intake<'a> {
         let store = self.volume.store();
         // A pin on a node whose children may be gone would fail the next collection.
         let is_chunk = store.find(hash).is_some_and(|(_, record)| record.place.kind == Kind::Chunk);
-        let pin = is_chunk.then(|| store.pin(hash)).flatten().filter(|_| store.is_sound(hash));
-        pin.map(|pin| self.keep(pin, &[])).is_some()
+        let found = is_chunk.then(|| store.pin(hash).zip(store.get_packed(hash).ok())).flatten();
+        found.map(|(pin, chunk)| self.keep(pin, chunk.header, &[])).is_some()
     }
 
     /// Verifies and stores an entry. All that it names must be here already.
     pub fn accept(&self, entry: &Packed) -> Result<()> {
-        let (store, hash) = (self.volume.store(), entry.header.hash);
-        let mut children = Vec::new();
-        if entry.header.kind.has_references() {
-            let content = entry.unpack();
-            let content = content.ok_or_else(|| Error::damaged(format!("node {hash} does not match its hash")))?;
-            children = split_references(&content)?.0;
-        }
-        if let Some(absent) = children.iter().find(|child| !self.has(child)) {
-            return Err(Error::damaged(format!("it lacks entry {absent}")));
-        }
+        let store = self.volume.store();
+        let children = if entry.header.kind.has_references() { self.check_node(entry)? } else { Vec::new() };
         let copies = 1 + u64::from(entry.header.kind.has_references());
         let debt = store.owe(copies * (entry.payload.len() as u64 + COPY_OVERHEAD_BYTES));
         self.volume.make_room(0, Purpose::Grow)?;
-        self.keep(store.put_packed(entry)?.0, &children);
+        self.keep(store.put_packed(entry)?.0, entry.header, &children);
         drop(debt);
 
         let mut state = self.state.lock();
@@ -84,11 +77,36 @@ impl<'a> Intake<'a> {
         Ok(())
     }
 
-    fn keep(&self, pin: Pin, children: &[Hash]) {
+    /// Returns the node's children, if they are all here and each is what the node takes it for.
+    fn check_node(&self, node: &Packed) -> Result<Vec<Hash>> {
+        let mismatch = || Error::damaged(format!("node {} does not match its hash", node.header.hash));
+        let content = node.unpack().ok_or_else(mismatch)?;
+        let children = split_references(&content)?.0;
+        if let Some(absent) = children.iter().find(|child| !self.has(child)) {
+            return Err(Error::damaged(format!("it lacks entry {absent}")));
+        }
+        let Outline::Leaf(items) = Outline::of(&content, None, &KeyRange::default())? else { return Ok(children) };
+        for item in items.iter().filter(|item| item.link().is_some()) {
+            let Source::Chunk { link, chunk_bytes, .. } = Extent::decode(item)?.source else { continue };
+            let header = self.header_of(&link.resolve(self.volume.store())?)?;
+            if (header.kind, header.content_bytes) != (Kind::Chunk, chunk_bytes) {
+                return Err(Error::damaged(format!("an extent does not fit entry {}", header.hash)));
+            }
+        }
+        Ok(children)
+    }
+
+    /// Most chunks have only just arrived, and needn't be read back.
+    fn header_of(&self, hash: &Hash) -> Result<Header> {
+        let loose = self.state.lock().loose.get(hash).map(|(_, header)| *header);
+        loose.map_or_else(|| Ok(self.volume.store().get_packed(hash)?.header), Ok)
+    }
+
+    fn keep(&self, pin: Pin, header: Header, children: &[Hash]) {
         let slot = self.volume.store().find(&pin.hash()).map(|(slot, _)| slot.index());
         let mut state = self.state.lock();
         slot.inspect(|slot| state.whole.grow_and_insert(*slot));
-        state.loose.insert(pin.hash(), pin);
+        state.loose.insert(header.hash, (pin, header));
         children.iter().for_each(|child| drop(state.loose.remove(child)));
     }
 
@@ -99,6 +117,6 @@ impl<'a> Intake<'a> {
 
     /// The pins that keep all that has arrived.
     pub fn into_pins(self) -> Vec<Pin> {
-        self.state.into_inner().loose.into_values().collect()
+        self.state.into_inner().loose.into_values().map(|(pin, _)| pin).collect()
     }
 }

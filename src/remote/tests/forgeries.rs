@@ -109,7 +109,7 @@ fn extents_must_name_a_chunk_of_their_size() {
         files.put_extent(ino, &Extent { range: 0..1000, source })
     };
     let chunk = Hash::of(Kind::Chunk, &random_bytes(0, 1000));
-    assert_change_refused("does not fit chunk", |files, ino| relink(files, ino("d0/f0"), chunk, 2000));
+    assert_change_refused("an extent does not fit", |files, ino| relink(files, ino("d0/f0"), chunk, 2000));
     assert_change_refused("entry", |files, ino| relink(files, ino("d0/f0"), files.flush()?.hash, 1000));
     let absent = Hash([7; 32]);
     assert_change_refused(&absent.to_string(), |files, ino| relink(files, ino("d0/f0"), absent, 1000));
