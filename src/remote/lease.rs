@@ -3,10 +3,11 @@
 //! Time only decides when to stop waiting. What keeps an abandoned push from publishing is a conditional write.
 
 use std::cell::Cell;
+use std::sync::mpsc::{RecvTimeoutError, channel};
 use std::time::{Duration, Instant, SystemTime};
 
 use bytes::Bytes;
-use hashbrown::HashMap;
+use hashbrown::{HashMap, HashSet};
 use nix::errno::Errno;
 
 use super::name::{Folder, Name};
@@ -15,7 +16,6 @@ use super::shelf::encode_manifest;
 use super::storage::Creation;
 use super::{Manifest, Remote};
 use crate::error::{Context, Error, Result};
-use crate::signal::Signal;
 
 const RENEWAL: Duration = Duration::from_secs(10);
 const POLL_MAX: Duration = Duration::from_secs(2);
@@ -34,21 +34,20 @@ impl<'a> Lease<'a> {
     /// Runs `work`, which may publish so many manifests, under a lease.
     pub fn hold<T>(remote: &'a Remote<'a>, manifests: usize, work: impl FnOnce(&Self) -> Result<T>) -> Result<T> {
         let lease = Self { remote, name: Name::new(manifests)?, published: Cell::new(0), is_in_doubt: false.into() };
-        let (key, finished) = (Folder::Pushes.key(lease.name), Signal::default());
+        let key = &Folder::Pushes.key(lease.name);
         remote.put(Folder::Pushes, lease.name, Vec::new())?;
         let result = std::thread::scope(|scope| {
-            let renew = || {
-                while finished.pause(RENEWAL) {
-                    remote.storage.try_touch(&key);
+            let (_working, finished) = channel::<()>();
+            let renew = move || {
+                while finished.recv_timeout(RENEWAL) == Err(RecvTimeoutError::Timeout) {
+                    remote.storage.try_touch(key);
                 }
             };
             std::thread::Builder::new().name("lease".into()).spawn_scoped(scope, renew).context("start a thread")?;
-            let result = work(&lease);
-            finished.stop();
-            result
+            work(&lease)
         });
         if !lease.is_in_doubt.get() {
-            remote.storage.try_delete(&key);
+            remote.storage.try_delete(key);
         }
         result
     }
@@ -136,7 +135,7 @@ fn fence(remote: &Remote<'_>, lease: Name) -> Result<()> {
     let names: Vec<Name> = (0..lease.number.min(SNAPSHOTS_MAX as u32)).map(|number| Name { number, ..lease }).collect();
     let outcomes = in_parallel(&names, |name| remote.create(Folder::Snapshots, *name, Bytes::new()))?;
     // S3 also refuses a write while another to that key is under way, and that one may yet fail.
-    let listed: hashbrown::HashSet<Name> = remote.list(Folder::Snapshots)?.into_iter().map(|(name, _)| name).collect();
+    let listed: HashSet<Name> = remote.list(Folder::Snapshots)?.into_iter().map(|(name, _)| name).collect();
     if names.iter().zip(outcomes).any(|(name, outcome)| outcome != Creation::Done && !listed.contains(name)) {
         let message = format!("cannot stop an abandoned push to {}", remote.location);
         return Err(Error::refused(Errno::EAGAIN, message, "nothing was deleted; run this again"));

@@ -58,6 +58,12 @@ fn dying_at_every_step(server: &Server, work: impl Fn(Line<'_>), mut check: impl
     }
 }
 
+/// Posts a notice, as a collection would that then stalls.
+fn condemn(server: &Server, packs: &[String]) {
+    let names = packs.iter().map(|key| name::Name::parse(&key["packs/".len()..]).unwrap()).collect();
+    line(server).run(|remote| notice::Notice::post(remote, names)).unwrap();
+}
+
 /// With every snapshot deleted, one collection leaves no pack and no notice.
 fn assert_no_leak(server: &Server) {
     line(server).names().iter().for_each(|name| line(server).delete(name).unwrap());
@@ -119,8 +125,7 @@ fn no_snapshot_is_a_base_while_its_packs_may_be_deleted() {
     line(&server).push(&source, &["gone"]).unwrap();
     // A collection condemned every pack before these snapshots were published, and is about to decide.
     let packs = server.keys("packs/");
-    let names = packs.iter().map(|key| name::Name::parse(&key["packs/".len()..]).unwrap()).collect();
-    line(&server).run(|remote| notice::Notice::post(remote, names)).unwrap();
+    condemn(&server, &packs);
     let hook = |_, verb: &str, _: &str| {
         if verb == "create" && !is_done.swap(true, SeqCst) {
             ["gone", "kept"].iter().for_each(|name| line(&server).delete(name).unwrap());
@@ -141,6 +146,26 @@ fn a_collection_may_come_at_any_step_of_another() {
     };
     let rival = |server: &Server| line(server).collect(PATIENT).map(drop).unwrap();
     at_every_step(&server, |line| line.collect(PATIENT).map(drop).unwrap(), rival, check);
+}
+
+#[test]
+fn two_collections_never_give_up_their_copies_for_each_other() {
+    let (source, server) = stage();
+    let rivals = Mutex::new(Vec::new());
+    // Just before this one posts its notice, another condemns the copies that this one has written.
+    let old = server.keys("packs/");
+    let hook = |moment, verb: &str, key: &str| {
+        if (moment, verb) == (Moment::Before, "put") && key.starts_with("condemned/") {
+            *rivals.lock() = server.keys("packs/").into_iter().filter(|key| !old.contains(key)).collect();
+            condemn(&server, &rivals.lock());
+        }
+        Ok(())
+    };
+    Line { server: &server, hook: &hook }.collect(PATIENT).unwrap();
+    let rivals = rivals.into_inner();
+    assert!(!rivals.is_empty());
+    server.objects.lock().retain(|key, _| !rivals.contains(key));
+    assert_eq!(assert_restorable(&server, &source), ["kept"]);
 }
 
 #[test]

@@ -48,6 +48,23 @@ fn many_snapshots_share_packs_and_keep_their_order() {
 }
 
 #[test]
+fn namesakes_that_a_dead_push_left_can_both_be_pulled_and_deleted() {
+    let (source, target, server) = (new_volume(), new_volume(), Server::default());
+    snapshot(&source, "one", 0..1, 400);
+    snapshot(&source, "two", 1..2, 400);
+    line(&server).push(&source, &[]).unwrap();
+    let namesake = Manifest { name: "one".into(), ..Manifest::of(&source.version("two").unwrap().row) };
+    line(&server).run(|remote| lease::Lease::hold(remote, 1, |lease| lease.publish(&namesake))).unwrap();
+    line(&server).delete("two").unwrap();
+    line(&server).pull(&target, &[]).unwrap();
+    let names = snapshot_names(&target);
+    assert!(names.len() == 2 && names.iter().all(|name| name.starts_with("one")), "{names:?}");
+    assert!(names.iter().map(|name| files(&target, name)).eq(["one", "two"].map(|name| files(&source, name))));
+    line(&server).delete(names.iter().find(|name| name.contains('~')).unwrap()).unwrap();
+    assert_eq!(line(&server).names(), ["one"]);
+}
+
+#[test]
 fn a_taken_name_holds_up_no_other_snapshot() {
     let (ours, theirs, server) = (new_volume(), new_volume(), Server::default());
     snapshot(&theirs, "daily", 0..1, 400);
