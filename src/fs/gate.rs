@@ -62,6 +62,7 @@ thread_local! {
 pub struct Turn<'a> {
     gate: &'a Gate,
     polls: bool,
+    may_park: bool,
 }
 
 impl Gate {
@@ -71,15 +72,16 @@ impl Gate {
 
     pub fn enter(self: &Arc<Self>, pid: u32) -> Turn<'_> {
         self.may_poll_after_forget.store(true, Relaxed);
-        self.admit(pid, true)
+        self.admit(pid, true, true)
     }
 
-    /// Forgets come in batches, and polling after each would only delay the next.
+    /// Forgets come in batches, and polling after each would only delay the next. Parking after one would
+    /// strand the rest of its batch, and with it the space of deleted files.
     pub fn enter_to_forget(self: &Arc<Self>) -> Turn<'_> {
-        self.admit(0, self.may_poll_after_forget.swap(false, Relaxed))
+        self.admit(0, self.may_poll_after_forget.swap(false, Relaxed), false)
     }
 
-    fn admit(self: &Arc<Self>, pid: u32, polls: bool) -> Turn<'_> {
+    fn admit(self: &Arc<Self>, pid: u32, polls: bool, may_park: bool) -> Turn<'_> {
         let was_listener = MEMBER.with(|member| member.get().is_some() || member.set(Member(self.clone())).is_err());
         let mut state = self.state.lock();
         state.listeners -= usize::from(was_listener);
@@ -90,7 +92,7 @@ impl Gate {
         if std::mem::take(&mut state.watcher_sleeps) {
             self.watcher.notify_one();
         }
-        Turn { gate: self, polls }
+        Turn { gate: self, polls, may_park }
     }
 
     /// Returns when this thread is needed as a listener.
@@ -141,7 +143,7 @@ impl Drop for Turn<'_> {
     fn drop(&mut self) {
         let mut state = self.gate.state.lock();
         let is_needed = state.listeners == 0;
-        if !is_needed {
+        if !is_needed && self.may_park {
             self.gate.park(&mut state);
         }
         state.listeners += 1;
