@@ -69,6 +69,12 @@ impl Content {
         self.blocks.iter().filter(|(_, block)| ***block != [0; BLOCK]).map(|(number, _)| number * BLOCK_BYTES).collect()
     }
 
+    /// Equal for files that read the same.
+    pub fn fingerprint(&self) -> u64 {
+        let written = self.blocks.iter().filter(|(_, block)| ***block != [0; BLOCK]);
+        written.fold(self.size, |sum, (number, block)| crate::codec::checksum(sum ^ number, &block[..]))
+    }
+
     fn apply(&mut self, change: &Change) {
         match *change {
             Change::Write(offset, ref bytes) => self.write(offset, bytes),
@@ -163,7 +169,8 @@ pub struct Event {
     pub len: u64,
 }
 
-/// Runs before each operation, with no lock of the disk held. An error fails the operation.
+/// Runs before each operation, with no lock of the disk held. An error fails the operation, a write
+/// when half of it is done.
 pub type Observer = Arc<dyn Fn(&SimulatedDisk, Event) -> io::Result<()> + Send + Sync>;
 
 #[derive(Default)]
@@ -215,7 +222,20 @@ impl SimulatedDisk {
         let index = state.index.map(|file| state.files[file].after_power_cut(below));
         let disk = Self::holding(state.files[0].after_power_cut(below), index);
         disk.set_punching(!state.cannot_punch);
+        disk.set_capacity(state.capacity_bytes);
         disk
+    }
+
+    /// The disk as `kill -9` at this moment would leave it: what wasn't synced can be read, and can still be lost.
+    pub fn after_kill(&self) -> Self {
+        let state = self.0.lock();
+        let files = [0].into_iter().chain(state.index).map(|file| state.files[file].clone()).collect();
+        let index = state.index.map(|_| 1);
+        Self(Arc::new(Mutex::new(State { files, index, draft: None, observer: None, ..*state })))
+    }
+
+    pub fn remove_index(&self) {
+        self.0.lock().index = None;
     }
 
     pub fn observe(&self, observer: Option<Observer>) {
@@ -285,7 +305,12 @@ struct Handle {
 
 impl Handle {
     fn change(&self, operation: Operation, offset: u64, len: u64, change: Change) -> io::Result<()> {
-        self.disk.announce(operation, self.file, offset, len)?;
+        let outcome = self.disk.announce(operation, self.file, offset, len);
+        let change = match change {
+            change if outcome.is_ok() => change,
+            Change::Write(offset, bytes) => Change::Write(offset, bytes[..bytes.len() / 2].into()),
+            _ => return outcome,
+        };
         let mut state = self.disk.0.lock();
         if operation == Operation::Punch && state.cannot_punch {
             return Ok(());
@@ -300,7 +325,7 @@ impl Handle {
         let file = &mut state.files[self.file];
         file.visible.apply(&change);
         file.unsynced.push(change);
-        Ok(())
+        outcome
     }
 }
 
