@@ -42,27 +42,32 @@ impl Findings {
     /// `root` is pinned.
     pub fn gather(store: &Store, root: Hash, read_data: bool, progress: &Progress) -> Result<Self> {
         let mut findings = Self::default();
+        findings.extend(store, &[root], read_data, progress).map(|()| findings)
+    }
+
+    /// Looks at what `roots`, which are pinned, lead to and earlier ones didn't.
+    pub fn extend(&mut self, store: &Store, roots: &[Hash], read_data: bool, progress: &Progress) -> Result<()> {
+        let known = self.marks.clone();
         progress.begin("checking nodes", store.entries());
-        walk(store, &[root], &mut findings, progress)?;
+        walk(store, roots, self, progress)?;
         if !read_data {
-            return Ok(findings);
+            return Ok(());
         }
-        progress.begin("reading data", findings.marks.bytes);
-        let mut chunks = findings.marks.records(store).filter(|record| record.place.kind == Kind::Chunk);
+        progress.begin("reading data", self.marks.bytes - known.bytes);
+        let records = self.marks.slots.difference(&known.slots).filter_map(|slot| store.record(Slot::at(slot)));
+        let mut chunks = records.filter(|record| record.place.kind == Kind::Chunk);
         let mut due: Vec<Record> = Vec::new();
         loop {
             // The next batch is on its way from the disk while this one is hashed.
             let next: Vec<Record> = chunks.by_ref().take(BATCH_CHUNKS).collect();
             store.prefetch(next.iter().copied(), 0);
             for record in std::mem::replace(&mut due, next) {
-                findings.lost.extend(store.verify(&record.hash).err().map(|error| (record.hash, error.to_string())));
+                self.lost.extend(store.verify(&record.hash).err().map(|error| (record.hash, error.to_string())));
                 progress.advance(record.place.span_bytes())?;
             }
             if due.is_empty() {
-                break;
+                return Ok(());
             }
         }
-        drop(chunks);
-        Ok(findings)
     }
 }

@@ -6,7 +6,7 @@ mod survey;
 use serde::Serialize;
 
 pub use self::entries::Findings;
-pub use self::survey::{Damage, Surveyor};
+pub use self::survey::{Damage, Surveyor, overlaps};
 use crate::error::{Error, Result};
 use crate::gc::mark_conservatively;
 use crate::progress::Progress;
@@ -85,6 +85,11 @@ fn check_trees(
         };
         let files = Files::open(volume.forest(), row.root);
         let damage = surveyor.survey(row.root.hash, progress)?;
+        if let Some(base) = row.base.map(|base| surveyor.survey(base.hash, progress)).transpose()?
+            && !(base.lost_nodes.is_empty() && base.lost_data.is_empty())
+        {
+            report.faults.push(format!("the merge base of `{}` is damaged", row.name));
+        }
         let mut paths = damage.paths(&files, progress)?;
         if damage.lost_nodes.is_empty() {
             match files.audit(sound.as_ref(), progress) {

@@ -78,6 +78,11 @@ impl<'a> Surveyor<'a> {
     }
 }
 
+/// Whether `keys` reach into an inode's sections from `first` to `last`.
+pub fn overlaps(keys: &KeyRange, ino: Ino, first: Section, last: Section) -> bool {
+    keys.from[..] < Key::after(ino, last)[..] && keys.to.as_ref().is_none_or(|to| to[..] > Key::new(ino, first)[..])
+}
+
 /// The paths of an inode, or its number if they are lost.
 pub fn paths_of(files: &Files, ino: Ino) -> Vec<Vec<u8>> {
     files.paths(ino).ok().filter(|paths| !paths.is_empty()).unwrap_or_else(|| vec![format!("<inode {}>", ino.0).into()])
@@ -94,10 +99,8 @@ impl Damage {
         let mut unlisted = if self.lost_nodes.is_empty() { Vec::new() } else { vec![(Ino::ROOT, true, b".".to_vec())] };
         let mut seen = HashSet::new();
         while let Some((ino, is_directory, path)) = unlisted.pop() {
-            let (first, after) = (Key::new(ino, Section::Inode), Key::after(ino, Section::Extent));
-            let overlaps =
-                |range: &KeyRange| range.from[..] < after[..] && range.to.as_ref().is_none_or(|to| to[..] > first[..]);
-            if let Some((.., cause)) = self.lost_nodes.iter().find(|(_, range, _)| overlaps(range)) {
+            let is_hit = |keys| overlaps(keys, ino, Section::Inode, Section::Extent);
+            if let Some((.., cause)) = self.lost_nodes.iter().find(|(_, keys, _)| is_hit(keys)) {
                 paths.insert(path.clone(), cause.clone());
             }
             if is_directory && seen.insert(ino) {

@@ -9,11 +9,7 @@ use super::run::{Moment, Run};
 use super::{During, Verdict, ensure};
 use crate::store::disk::BLOCK_BYTES;
 use crate::store::disk::simulated::SimulatedDisk;
-use crate::store::{Kind, Slot, StoreOptions};
-
-fn start(disk: &SimulatedDisk) -> crate::error::Result<Machine> {
-    Machine::start_with(disk, StoreOptions::default(), 4 << 20)
-}
+use crate::store::{Kind, Slot};
 
 /// Examines, and uses up, a disk that a crash at `moment` has left.
 pub fn examine(run: &Run, moment: &Moment, disk: &SimulatedDisk, random: &mut Rng) -> Verdict {
@@ -21,7 +17,7 @@ pub fn examine(run: &Run, moment: &Moment, disk: &SimulatedDisk, random: &mut Rn
         if random.u8(..4) == 0 {
             disk.remove_index();
         }
-        let machine = start(disk).during("opening")?;
+        let machine = Machine::start_cached(disk).during("opening")?;
         require_no_punched_entry(&machine)?;
         machine.require_whole()?;
         let mut state = machine.state().during("reading")?;
@@ -48,7 +44,7 @@ pub fn examine(run: &Run, moment: &Moment, disk: &SimulatedDisk, random: &mut Rn
 
         // A rebuild sees all that lies in the data file, also what recovery has only ignored.
         disk.remove_index();
-        let machine = start(disk).during("rebuilding the index")?;
+        let machine = Machine::start_cached(disk).during("rebuilding the index")?;
         machine.require_no_leak(MODES[random.usize(..3)]).during("collecting after a rebuild")?;
         ensure!(machine.state().during("reading after a rebuild")? == state, "a rebuild changes the state");
         Ok(())

@@ -31,7 +31,11 @@ impl Machine {
         Self::start_with(disk, StoreOptions { checkpoint_records: 16, ..StoreOptions::default() }, 0)
     }
 
-    pub fn start_with(disk: &SimulatedDisk, options: StoreOptions, cache_bytes: u64) -> Result<Self> {
+    pub fn start_cached(disk: &SimulatedDisk) -> Result<Self> {
+        Self::start_with(disk, StoreOptions::default(), 4 << 20)
+    }
+
+    fn start_with(disk: &SimulatedDisk, options: StoreOptions, cache_bytes: u64) -> Result<Self> {
         let store = Store::open(Arc::new(disk.clone()), options, &Progress::default())?;
         let volume = Volume::open(store, &VolumeOptions { cache_bytes, workers: 0 })?;
         Ok(Self { disk: disk.clone(), collector: Arc::new(Collector::new(volume.clone())), volume })

@@ -2,11 +2,15 @@
 //!
 //! A failure names its seed, and `MOLTFS_SEED=N cargo test --lib NAME` runs that seed alone, byte for byte.
 
+mod damage;
 mod faults;
+mod full_disk;
 mod image;
+mod lost_nodes;
 mod machine;
 mod power_cuts;
 mod run;
+mod specimen;
 mod step;
 
 /// A promise that was broken, or an error where none may be.

@@ -1,0 +1,164 @@
+//! Puts the list of snapshots and forks together again when part of it, or the last commit, is lost.
+//!
+//! The trees themselves are still stored then, and the next collection would erase whichever no row names.
+
+use std::collections::BTreeMap;
+
+use hashbrown::HashSet;
+use nix::errno::Errno;
+
+use super::census::all_items;
+use super::strays::{records_of, stray_nodes};
+use super::{Fate, Loss, RepairOptions, RepairReport, roots_of};
+use crate::check::{Findings, Surveyor};
+use crate::error::{Error, Result};
+use crate::progress::Progress;
+use crate::store::{Hash, Kind, Purpose, Record, Store};
+use crate::text::escape;
+use crate::tree::Tree;
+use crate::volume::{
+    Catalog, Commit, Files, Freeze, HeldCommit, Ino, Inode, Key, Ref, RefKind, Root, Section, Timestamp, Totals,
+    TreeId, Volume,
+};
+
+/// If the last commit can't be read, puts one in its place that has lost its catalog, for [`super::repair`] to find.
+pub fn replace_lost_commit(store: &Store) -> Result<()> {
+    let (Some(head), floor) = store.head() else { return Ok(()) };
+    if store.check_writable().is_err() || (0..2).any(|_| Commit::read(store, &head).is_ok()) {
+        return Ok(());
+    }
+    let commits = records_of(store, Kind::Commit);
+    let commits = commits.filter_map(|Record { hash, .. }| Some((hash, Commit::read(store, &hash).ok()?)));
+    let parent = commits.filter(|(_, commit)| commit.sequence >= floor).max_by_key(|(_, commit)| commit.sequence);
+    let commit = Commit {
+        sequence: parent.map_or(floor.max(1), |(_, parent)| parent.sequence + 1),
+        time: Timestamp::now(),
+        // No node is empty.
+        catalog: Hash::of(Kind::Node, &[]),
+        parent: parent.map(|(hash, _)| hash),
+        next_ino: parent.map_or(2, |(_, parent)| parent.next_ino),
+        next_tree: parent.map_or(2, |(_, parent)| parent.next_tree),
+    };
+    store.admit(1 << 16, Purpose::Reclaim)?;
+    store.commit(store.put(Kind::Commit, &commit.encode().into())?.hash(), floor)
+}
+
+/// Rows by number. The first that is offered for a number or a name stays.
+#[derive(Default)]
+struct Rows(BTreeMap<TreeId, Ref>);
+
+impl Rows {
+    fn offer(&mut self, row: Ref) -> bool {
+        let is_new = !self.0.contains_key(&row.id) && self.0.values().all(|other| other.name != row.name);
+        is_new && self.0.insert(row.id, row).is_none()
+    }
+}
+
+/// Returns the new catalog's rows, or None if the old one is whole.
+pub fn salvage(
+    volume: &Volume,
+    head: &HeldCommit,
+    findings: &Findings,
+    promised: &HashSet<Hash>,
+    options: &RepairOptions<'_>,
+    report: &mut RepairReport,
+    progress: &Progress,
+) -> Result<Option<Vec<Ref>>> {
+    let lost_nodes = Surveyor::new(volume.store(), findings).survey(head.commit.catalog, progress)?.lost_nodes;
+    if lost_nodes.iter().all(|(hash, ..)| promised.contains(hash)) {
+        return Ok(None);
+    }
+    if options.is_mounted {
+        let message = "part of the list of snapshots and forks is lost, which cannot be mended in a mounted store";
+        return Err(Error::refused(Errno::EBUSY, message, "unmount it, and run `fsctl -C STORE repair`"));
+    }
+    let has_lost_rows = head.catalog.refs().is_err();
+    let mut remains = head.catalog.clone();
+    lost_nodes.iter().try_for_each(|(hash, keys, _)| remains.tree.amputate(hash, &keys.from))?;
+    let mut rows = Rows(remains.refs()?.into_iter().map(|row| (row.id, row)).collect());
+    let mut records: BTreeMap<_, _> = remains.records(b"")?.into_iter().collect();
+    report.mended.push("the list of snapshots and forks is damaged".into());
+    let mut lose = |name: &str, fate| report.losses.push(Loss { reference: name.into(), path: ".".into(), fate });
+
+    let mut found_roots = Vec::new();
+    if has_lost_rows {
+        // If a branch of the catalog or the commit is what is lost, the nodes below it are whole.
+        for hash in stray_nodes(volume.store(), progress)? {
+            let tree = Tree::open(volume.forest(), hash);
+            if tree.get(&Key::new(Ino::ROOT, Section::Inode)).is_ok_and(|item| item.is_some()) {
+                found_roots.push(hash);
+                continue;
+            }
+            let stray = Catalog { tree };
+            stray.refs_from(TreeId::MAIN).flatten().for_each(|row| _ = rows.offer(row));
+            stray.records(b"").into_iter().flatten().for_each(|(key, value)| _ = records.entry(key).or_insert(value));
+        }
+        for (_, commit) in volume.history().skip(1).flatten() {
+            let earlier = Catalog { tree: Tree::open(volume.forest(), commit.catalog) };
+            for row in earlier.refs_from(TreeId::MAIN).flatten() {
+                if rows.offer(row.clone()) && row.kind != RefKind::Snapshot {
+                    lose(&row.name, Fate::Reverted { commit: commit.sequence });
+                }
+            }
+            if earlier.refs().is_ok() {
+                break;
+            }
+        }
+    }
+    let mut names = remains.readable_names();
+    names.retain(|name| name != "main" && rows.0.values().all(|row| row.name != *name));
+    names.iter().for_each(|name| lose(&escape(name.as_bytes()), Fate::Gone));
+
+    // The tree that stands in for a lost one, and for a lost merge base, with which every difference is a conflict.
+    let empty = Files::new(volume.forest(), 0o700, options.owner.0, options.owner.1)?;
+    let empty_root = if options.dry_run { None } else { Some(empty.flush()?) };
+    for (id, kind, name) in [(TreeId::MAIN, RefKind::Main, "main"), (TreeId::CONFIG, RefKind::Config, ".molt/config")] {
+        if !rows.0.contains_key(&id) {
+            lose(name, Fate::Gone);
+            empty_root.map(|root| rows.offer(new_row(id, kind, name.into(), root)));
+        }
+    }
+    for row in rows.0.values_mut().filter(|row| row.kind == RefKind::Fork && row.base.is_none()) {
+        report.mended.push(format!("the merge base of `{}` is lost: a merge will find more conflicts", row.name));
+        row.base = empty_root;
+    }
+    let mut next_id = rows.0.keys().last().map_or(0, |last| last.0 + 1).max(head.commit.next_tree);
+    for hash in found_roots {
+        let name = format!("found-{}", &hash.to_string()[..8]);
+        let root = Root { hash, totals: take_stock(volume, hash, progress)? };
+        if rows.offer(new_row(TreeId(next_id), RefKind::Snapshot, name.clone(), root)) {
+            next_id += 1;
+            report.mended.push(format!("a tree that had lost its name is now the snapshot `{name}`"));
+        }
+    }
+
+    let rows: Vec<Ref> = rows.0.into_values().collect();
+    if !options.dry_run {
+        if head.commit.catalog == Hash::of(Kind::Node, &[]) {
+            // The count of inodes went with the commit.
+            rows.iter().flat_map(roots_of).try_for_each(|root| take_stock(volume, root, progress).map(drop))?;
+        }
+        volume.transact(Freeze::NONE, |transaction| {
+            transaction.forget_history();
+            transaction.rebuild_catalog(&rows, &records.into_iter().collect::<Vec<_>>())
+        })?;
+    }
+    Ok(Some(rows))
+}
+
+fn new_row(id: TreeId, kind: RefKind, name: String, root: Root) -> Ref {
+    Ref { id, kind, name, created: Timestamp::now(), pinned: false, origin: None, root, base: None }
+}
+
+/// Sums up what can be read of a tree, and keeps new inodes clear of its numbers.
+fn take_stock(volume: &Volume, hash: Hash, progress: &Progress) -> Result<Totals> {
+    let mut totals = Totals::default();
+    for item in all_items(&Files::open(volume.forest(), Root { hash, totals })).flatten() {
+        if let Ok((ino, section, _)) = Key::parse(item.key()) {
+            volume.skip_inos_through(ino);
+            Inode::decode(item.value()).ok().filter(|_| section == Section::Inode).inspect(|inode| totals.add(inode));
+        }
+        progress.advance(1)?;
+    }
+    Ok(totals)
+}

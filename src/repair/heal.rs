@@ -1,0 +1,95 @@
+//! Repairs that lose nothing: from the second copy in the store, or from another store.
+
+use hashbrown::HashSet;
+
+use super::{RepairOptions, RepairReport};
+use crate::check::Findings;
+use crate::error::{Error, Result};
+use crate::progress::Progress;
+use crate::store::{Hash, Packed, Purpose, Store, split_references};
+use crate::volume::Volume;
+
+/// Entries by hash. It needn't be trusted: whatever it gives is checked against the hash.
+pub trait Source {
+    /// None if it has no good copy. An error ends the repair before anything is given up for lost.
+    fn entry(&self, hash: &Hash) -> Result<Option<Packed>>;
+}
+
+impl Source for Store {
+    fn entry(&self, hash: &Hash) -> Result<Option<Packed>> {
+        match self.get_packed(hash) {
+            Err(Error::Damaged(_)) => Ok(None),
+            read => read.map(Some),
+        }
+    }
+}
+
+/// Takes what it heals out of `findings`. Returns the nodes that a dry run has found and not stored.
+pub fn heal(
+    volume: &Volume,
+    findings: &mut Findings,
+    options: &RepairOptions<'_>,
+    report: &mut RepairReport,
+    progress: &Progress,
+) -> Result<HashSet<Hash>> {
+    let promised = options.source.map(|source| fetch(volume, findings, source, options.dry_run, report, progress));
+    let promised = promised.transpose()?.unwrap_or_default();
+    let maintenance = volume.store().begin_maintenance();
+    for fault in maintenance.check_structure(!options.dry_run)? {
+        if !report.mended.contains(&fault) {
+            report.mended.push(fault);
+        }
+    }
+    progress.begin("restoring second copies", findings.degraded.len() as u64);
+    for hash in std::mem::take(&mut findings.degraded) {
+        if !options.dry_run {
+            maintenance.rewrite(&hash)?;
+        }
+        report.mended.push(format!("one of the two copies of {hash} is damaged"));
+        progress.advance(1)?;
+    }
+    drop(maintenance);
+    if !options.dry_run {
+        volume.commit().or_else(|error| if matches!(error, Error::Damaged(_)) { Ok(()) } else { Err(error) })?;
+    }
+    Ok(promised)
+}
+
+fn fetch(
+    volume: &Volume,
+    findings: &mut Findings,
+    source: &dyn Source,
+    dry_run: bool,
+    report: &mut RepairReport,
+    progress: &Progress,
+) -> Result<HashSet<Hash>> {
+    let store = volume.store();
+    let (mut asked, mut fetched, mut promised) = (HashSet::new(), HashSet::new(), HashSet::new());
+    // A node that comes back may name more that is lost, so this goes down level by level.
+    loop {
+        findings.lost.retain(|hash, _| !fetched.contains(hash));
+        let wanted: Vec<Hash> = findings.lost.keys().copied().filter(|hash| asked.insert(*hash)).collect();
+        if wanted.is_empty() {
+            return Ok(promised);
+        }
+        progress.begin("fetching lost entries", wanted.len() as u64);
+        let mut below = Vec::new();
+        for hash in wanted {
+            progress.advance(1)?;
+            let entry = source.entry(&hash)?.filter(|entry| entry.header.hash == hash);
+            let Some((content, entry)) = entry.and_then(|entry| Some((entry.unpack()?, entry))) else { continue };
+            if !dry_run {
+                volume.make_room(2 * entry.payload.len() as u64, Purpose::Grow)?;
+                // It needs no pin: the held commit leads to it.
+                drop(store.put_packed(&entry)?);
+            }
+            if entry.header.kind.has_references() {
+                below.extend(split_references(&content)?.0);
+                promised.extend(dry_run.then_some(hash));
+            }
+            fetched.insert(hash);
+            report.fetched_entries += 1;
+        }
+        findings.extend(store, &below, true, progress)?;
+    }
+}

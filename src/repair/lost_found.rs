@@ -1,0 +1,116 @@
+//! `lost+found`: the place for files that have lost their names, and for the remains of those that have lost data.
+
+use std::ops::Range;
+
+use hashbrown::HashMap;
+
+use super::Fate;
+use super::report::Fates;
+use crate::error::Result;
+use crate::text::escape;
+use crate::volume::{Blueprint, FileKind, Files, Ino, Inode, NAME_BYTES_MAX, Section, Volume};
+
+const DIRECTORY: &[u8] = b"lost+found";
+
+pub struct LostFound<'a> {
+    volume: &'a Volume,
+    /// The new number for the remains of each file, and under [`Ino::NONE`] for the directory. All trees use the
+    /// same, so that a merge sees one file and not two.
+    numbers: HashMap<Ino, Ino>,
+}
+
+fn unnamed(ino: Ino) -> Vec<u8> {
+    format!("<inode {}>", ino.0).into()
+}
+
+/// `stem` and then `stem.1`, `stem.2` and so on.
+fn variants(stem: &[u8]) -> impl Iterator<Item = Vec<u8>> {
+    let stem = &stem[..stem.len().min(NAME_BYTES_MAX - 21)];
+    [stem.to_vec()].into_iter().chain((1u64..).map(move |count| [stem, format!(".{count}").as_bytes()].concat()))
+}
+
+impl<'a> LostFound<'a> {
+    pub fn new(volume: &'a Volume) -> Self {
+        Self { volume, numbers: HashMap::new() }
+    }
+
+    fn number_for(&mut self, old: Ino) -> Result<Ino> {
+        let new = self.numbers.get(&old).copied().map_or_else(|| self.volume.new_ino(), Ok)?;
+        self.numbers.insert(old, new);
+        Ok(new)
+    }
+
+    /// Only the root's owner may enter it: its files are no longer guarded by the directories that they were in.
+    fn directory(&mut self, files: &mut Files) -> Result<Ino> {
+        let root = files.inode(Ino::ROOT)?;
+        let mut names = variants(DIRECTORY);
+        loop {
+            let name = names.next().unwrap_or_default();
+            match files.lookup(Ino::ROOT, &name)? {
+                Some(entry) if entry.kind != FileKind::Directory => {}
+                Some(entry) => {
+                    let found = files.inode(entry.ino)?;
+                    if found.uid == root.uid && found.permissions & 0o077 == 0 {
+                        return Ok(entry.ino);
+                    }
+                }
+                None => {
+                    let (ino, plain) = (self.number_for(Ino::NONE)?, Blueprint::plain(FileKind::Directory));
+                    let blueprint = Blueprint { permissions: 0o700, uid: root.uid, gid: root.gid, ..plain };
+                    return files.create(Ino::ROOT, Some(&name), ino, &blueprint).map(|_| ino);
+                }
+            }
+        }
+    }
+
+    /// Gives an inode a name there, and returns its path.
+    fn enter(&mut self, files: &mut Files, ino: Ino, stem: &[u8]) -> Result<String> {
+        let directory = self.directory(files)?;
+        let is_free = |name: &Vec<u8>| !files.lookup(directory, name).is_ok_and(|entry| entry.is_some());
+        let name = variants(stem).find(is_free).unwrap_or_default();
+        let inode = files.update_inode(ino, |inode| inode.links += u32::from(!inode.is_directory()))?;
+        files.attach(directory, &name, ino, inode.kind, None)?;
+        Ok(escape(&files.path_in(directory, &name)?))
+    }
+
+    /// Takes in a file or a directory that has lost nothing but its names.
+    pub fn adopt(&mut self, files: &mut Files, ino: Ino, fates: &mut Fates) -> Result<()> {
+        let saved_as = self.enter(files, ino, format!("#{}", ino.0).as_bytes())?;
+        fates.push((unnamed(ino), Fate::Moved { saved_as }));
+        Ok(())
+    }
+
+    /// Removes a file that has lost data, and keeps the rest of it as a new file. Neither the old name nor a handle
+    /// that is still open can then read zeros for what is lost.
+    pub fn set_aside(&mut self, files: &mut Files, ino: Ino, mut lost: Vec<Range<u64>>, fates: &mut Fates) -> Result<()> {
+        if files.find_inode(ino)?.is_none() {
+            return Ok(());
+        }
+        let was_deleted = files.orphans().any(|orphan| orphan.is_ok_and(|orphan| orphan == ino));
+        let (mut paths, names) = (files.paths(ino)?, files.names(ino).collect::<Result<Vec<_>>>()?);
+        lost.sort_unstable_by_key(|range| range.start);
+        lost.dedup_by(|next, last| (next.start <= last.end).then(|| last.end = last.end.max(next.end)).is_some());
+        lost.iter().try_for_each(|range| files.replace_extents(ino, range.clone(), &[]))?;
+
+        let (old, mut fate) = (files.inode(ino)?, Fate::Gone);
+        if old.data_bytes > 0 && !was_deleted {
+            let (new, source) = (self.number_for(ino)?, files.clone());
+            // A program with holes in it must not run with privileges, or at all.
+            files.put_inode(new, &Inode { links: 0, permissions: old.permissions & 0o666, ..old })?;
+            for extent in source.section(ino, Section::Extent) {
+                files.put_extent(new, &crate::volume::Extent::decode(&extent?)?)?;
+            }
+            for name in source.xattr_names(ino)?.into_iter().filter(|name| name.starts_with(b"user.")) {
+                let value = source.xattr(ino, &name)?.unwrap_or_default();
+                files.tree.put(&crate::volume::Key::new(new, Section::Xattr).name(&name), &value, None)?;
+            }
+            let suffix = names.first().map(|(_, entry)| [b"-", &entry.name[..]].concat()).unwrap_or_default();
+            let saved_as = self.enter(files, new, &[format!("#{}", ino.0).as_bytes(), &suffix].concat())?;
+            fate = Fate::Partial { saved_as, lost_ranges: lost };
+        }
+        names.iter().try_for_each(|(directory, entry)| files.detach(*directory, entry))?;
+        paths.extend((paths.is_empty() && !was_deleted).then(|| unnamed(ino)));
+        fates.extend(paths.into_iter().map(|path| (path, fate.clone())));
+        files.erase(ino)
+    }
+}

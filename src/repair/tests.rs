@@ -1,0 +1,125 @@
+use super::*;
+use crate::check::check;
+use crate::store::disk::simulated::SimulatedDisk;
+use crate::store::{Kind, Purpose};
+use crate::volume::testing::*;
+use crate::volume::{Attributes, Blueprint, Extent, FileKind, Ino, RefKind, Workspace};
+
+fn run(volume: &Volume) -> RepairReport {
+    let report = repair(volume, &RepairOptions::default(), &Progress::default()).unwrap();
+    let found = check(volume, true, &Progress::default()).unwrap();
+    assert!(found.is_whole(), "{found:?} after {report:?}");
+    report
+}
+
+/// Spoils the chunk that holds a byte of a file in main, and returns the range that it covered.
+fn spoil(disk: &SimulatedDisk, volume: &Volume, ino: Ino, offset: u64) -> std::ops::Range<u64> {
+    use crate::store::disk::Disk;
+    volume.commit().unwrap();
+    let first = |workspace: &Workspace| workspace.files.extents(ino, offset..offset + 1).next().unwrap();
+    let extent: Extent = tree(volume, "main").view(first).unwrap();
+    let hash = Hash::of(Kind::Chunk, &volume.read_extent(&extent).unwrap());
+    disk.data().write(volume.store().find(&hash).unwrap().1.place.offset + 100, b"rot").unwrap();
+    extent.range
+}
+
+#[test]
+fn sound_store_is_left_as_it_is() {
+    let disk = new_disk();
+    let volume = open(&disk);
+    tree(&volume, "main").write_file(b"file", &random_bytes(1, 5000)).unwrap();
+    volume.commit().unwrap();
+    let (before, report) = (disk.contents(), run(&volume));
+    assert!(report.mended.is_empty() && report.losses.is_empty() && disk.contents() == before);
+}
+
+#[test]
+fn lost_range_reads_as_zeros_under_no_old_name_and_through_no_old_handle() {
+    let disk = new_disk();
+    let (volume, mut bytes) = (open(&disk), random_bytes(1, 300_000));
+    let main = tree(&volume, "main");
+    let (_, ino) = main.write_file(b"directory/file", &bytes).unwrap();
+    main.change(Purpose::Grow, 0, |workspace| workspace.files.link(ino, (Ino::ROOT, b"link"))).unwrap();
+    main.set_attributes(ino, &Attributes { permissions: Some(0o4755), ..Attributes::default() }).unwrap();
+    main.write_file(b"lost+found", b"in the way").unwrap();
+    volume.branch(RefKind::Snapshot, Some("snapshot"), "main").unwrap();
+    main.remember(ino);
+    main.open(ino);
+    let lost = spoil(&disk, &volume, ino, 150_000);
+
+    let (report, saved_as) = (run(&volume), format!("lost+found.1/#{}-link", ino.0));
+    let fate = Fate::Partial { saved_as: saved_as.clone(), lost_ranges: vec![lost.clone()] };
+    let loss = |reference: &str, path: &str| Loss { reference: reference.into(), path: path.into(), fate: fate.clone() };
+    let expected = ["main", "snapshot"].map(|name| [loss(name, "directory/file"), loss(name, "link")]).concat();
+    assert_eq!(report.losses, expected);
+    assert_eq!(main.read(ino, lost.start, 10).unwrap_err().errno(), libc::ESTALE);
+    bytes[lost.start as usize..lost.end as usize].fill(0);
+    let left = Contents::from([("lost+found".into(), b"in the way".to_vec()), (saved_as.clone(), bytes)]);
+    assert!(contents(&main).unwrap() == left && contents(&tree(&volume, "snapshot")).unwrap() == left);
+    let mode = |workspace: &Workspace| workspace.stat(workspace.files.lookup_path(saved_as.as_bytes())?.unwrap());
+    assert_eq!(main.view(mode).unwrap().permissions, 0o644);
+}
+
+#[test]
+fn damage_that_only_a_merge_base_holds_is_mended_too() {
+    let disk = new_disk();
+    let volume = open(&disk);
+    let (_, ino) = tree(&volume, "main").write_file(b"file", &random_bytes(1, 5000)).unwrap();
+    volume.branch(RefKind::Fork, Some("fork"), "main").unwrap();
+    spoil(&disk, &volume, ino, 0);
+    ["main", "fork"].into_iter().for_each(|name| drop(tree(&volume, name).write_file(b"file", b"new").unwrap()));
+    let found = check(&volume, true, &Progress::default()).unwrap();
+    assert!(found.damaged.is_empty() && found.faults[0].contains("merge base of `fork`"), "{found:?}");
+    let report = run(&volume);
+    assert_eq!((report.lost_entries, report.losses), (1, vec![]));
+}
+
+#[test]
+fn source_that_lies_is_ignored_and_one_that_fails_costs_nothing() {
+    struct Liar(bool);
+    impl Source for Liar {
+        fn entry(&self, hash: &Hash) -> Result<Option<crate::store::Packed>> {
+            let forged = crate::store::Packed::from_payload(Kind::Chunk, *hash, false, 6, b"forged"[..].into());
+            if self.0 { Ok(Some(forged)) } else { Err(nix::errno::Errno::ETIMEDOUT.into()) }
+        }
+    }
+    let disk = new_disk();
+    let volume = open(&disk);
+    let (_, ino) = tree(&volume, "main").write_file(b"file", &random_bytes(1, 5000)).unwrap();
+    spoil(&disk, &volume, ino, 0);
+    let from = |source| repair(&volume, &RepairOptions { source: Some(source), ..Default::default() }, &Progress::default());
+    assert_eq!(from(&Liar(false)).unwrap_err().errno(), libc::ETIMEDOUT);
+    assert_eq!(tree(&volume, "main").read_file(b"file", 5000).unwrap_err().errno(), libc::EIO);
+    let report = from(&Liar(true)).unwrap();
+    assert_eq!((report.fetched_entries, &report.losses[0].fate), (0, &Fate::Gone));
+}
+
+/// Hashes can't tell a tree that a bug has written from a good one.
+#[test]
+fn tree_with_any_items_removed_or_swapped_is_made_consistent() {
+    for seed in 0..300 {
+        let (volume, mut random) = (open(&new_disk()), fastrand::Rng::with_seed(seed));
+        let main = tree(&volume, "main");
+        let (_, ino) = main.write_file(b"a/b/file", &random_bytes(1, 300)).unwrap();
+        main.write(ino, 1000, b"more").unwrap();
+        main.write_file(b"a/c/other", b"other").unwrap();
+        main.create(Ino::ROOT, Some(b"link"), &Blueprint { target: b"a", ..Blueprint::plain(FileKind::Symlink) }).unwrap();
+        let mangle = |workspace: &mut Workspace| {
+            workspace.seal(ino)?;
+            let files = &mut workspace.files;
+            files.link(ino, (Ino::ROOT, b"twin"))?;
+            let items: Vec<_> = census::all_items(files).collect::<Result<_>>()?;
+            for _ in 0..random.usize(1..12) {
+                let [item, other] = [(); 2].map(|()| &items[random.usize(..items.len())]);
+                match random.u8(..3) {
+                    0 => files.tree.put(item.key(), other.value(), other.link().cloned())?,
+                    _ => files.tree.remove(item.key())?,
+                }
+            }
+            Ok(())
+        };
+        main.change(Purpose::Grow, 0, mangle).unwrap();
+        println!("seed {seed}");
+        run(&volume);
+    }
+}
