@@ -33,14 +33,18 @@ pub fn replace_lost_commit(store: &Store) -> Result<()> {
     let commit = Commit {
         sequence: parent.map_or(floor.max(1), |(_, parent)| parent.sequence + 1),
         time: Timestamp::now(),
-        // No node is empty.
-        catalog: Hash::of(Kind::Node, &[]),
+        catalog: stand_in_catalog(),
         parent: parent.map(|(hash, _)| hash),
         next_ino: parent.map_or(2, |(_, parent)| parent.next_ino),
         next_tree: parent.map_or(2, |(_, parent)| parent.next_tree),
     };
     store.admit(1 << 16, Purpose::Reclaim)?;
     store.commit(store.put(Kind::Commit, &commit.encode().into())?.hash(), floor)
+}
+
+/// A name that is never stored, since no node is empty.
+fn stand_in_catalog() -> Hash {
+    Hash::of(Kind::Node, &[])
 }
 
 /// Rows by number. The first that is offered for a number or a name stays.
@@ -133,11 +137,11 @@ pub fn salvage(
     }
 
     let rows: Vec<Ref> = rows.0.into_values().collect();
+    if head.commit.catalog == stand_in_catalog() {
+        // The count of inodes went with the commit.
+        rows.iter().flat_map(roots_of).try_for_each(|root| take_stock(volume, root, progress).map(drop))?;
+    }
     if !options.dry_run {
-        if head.commit.catalog == Hash::of(Kind::Node, &[]) {
-            // The count of inodes went with the commit.
-            rows.iter().flat_map(roots_of).try_for_each(|root| take_stock(volume, root, progress).map(drop))?;
-        }
         volume.transact(Freeze::NONE, |transaction| {
             transaction.forget_history();
             transaction.rebuild_catalog(&rows, &records.into_iter().collect::<Vec<_>>())

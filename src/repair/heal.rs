@@ -9,22 +9,22 @@ use crate::progress::Progress;
 use crate::store::{Hash, Packed, Purpose, Store, split_references};
 use crate::volume::Volume;
 
+/// Entries that a source is asked for at once, and that are then all in memory.
+const BATCH_ENTRIES: usize = 256;
+
 /// Entries by hash. It needn't be trusted: whatever it gives is checked against the hash.
 pub trait Source {
-    /// None if it has no good copy. An error ends the repair before anything is given up for lost.
-    fn entry(&self, hash: &Hash) -> Result<Option<Packed>>;
+    /// Those of the entries that it has. An error ends the repair before anything is given up for lost.
+    fn entries(&self, hashes: &[Hash]) -> Result<Vec<Packed>>;
 }
 
 impl Source for Store {
-    fn entry(&self, hash: &Hash) -> Result<Option<Packed>> {
-        match self.get_packed(hash) {
-            Err(Error::Damaged(_)) => Ok(None),
-            read => read.map(Some),
-        }
+    fn entries(&self, hashes: &[Hash]) -> Result<Vec<Packed>> {
+        hashes.iter().map(|hash| self.get_packed(hash)).filter(|read| !matches!(read, Err(Error::Damaged(_)))).collect()
     }
 }
 
-/// Takes what it heals out of `findings`. Returns the nodes that a dry run has found and not stored.
+/// Takes what it heals out of `findings`. Returns the nodes that a dry run has found, which stay lost for now.
 pub fn heal(
     volume: &Volume,
     findings: &mut Findings,
@@ -50,7 +50,7 @@ pub fn heal(
     }
     drop(maintenance);
     if !options.dry_run {
-        volume.commit().or_else(|error| if matches!(error, Error::Damaged(_)) { Ok(()) } else { Err(error) })?;
+        super::commit_if_possible(volume)?;
     }
     Ok(promised)
 }
@@ -67,28 +67,31 @@ fn fetch(
     let (mut asked, mut fetched, mut promised) = (HashSet::new(), HashSet::new(), HashSet::new());
     // A node that comes back may name more that is lost, so this goes down level by level.
     loop {
-        findings.lost.retain(|hash, _| !fetched.contains(hash));
+        findings.lost.retain(|hash, _| !fetched.contains(hash) || promised.contains(hash));
         let wanted: Vec<Hash> = findings.lost.keys().copied().filter(|hash| asked.insert(*hash)).collect();
         if wanted.is_empty() {
             return Ok(promised);
         }
         progress.begin("fetching lost entries", wanted.len() as u64);
         let mut below = Vec::new();
-        for hash in wanted {
-            progress.advance(1)?;
-            let entry = source.entry(&hash)?.filter(|entry| entry.header.hash == hash);
-            let Some((content, entry)) = entry.and_then(|entry| Some((entry.unpack()?, entry))) else { continue };
-            if !dry_run {
-                volume.make_room(2 * entry.payload.len() as u64, Purpose::Grow)?;
-                // It needs no pin: the held commit leads to it.
-                drop(store.put_packed(&entry)?);
+        for batch in wanted.chunks(BATCH_ENTRIES) {
+            for entry in source.entries(batch)? {
+                let (hash, kind) = (entry.header.hash, entry.header.kind);
+                let Some(content) = entry.unpack().filter(|_| batch.contains(&hash) && fetched.insert(hash)) else {
+                    continue;
+                };
+                if !dry_run {
+                    volume.make_room(2 * entry.payload.len() as u64, Purpose::Grow)?;
+                    // It needs no pin: the held commit leads to it.
+                    drop(store.put_packed(&entry)?);
+                }
+                if kind.has_references() {
+                    below.extend(split_references(&content)?.0);
+                    promised.extend(dry_run.then_some(hash));
+                }
+                report.fetched_entries += 1;
             }
-            if entry.header.kind.has_references() {
-                below.extend(split_references(&content)?.0);
-                promised.extend(dry_run.then_some(hash));
-            }
-            fetched.insert(hash);
-            report.fetched_entries += 1;
+            progress.advance(batch.len() as u64)?;
         }
         findings.extend(store, &below, true, progress)?;
     }

@@ -82,7 +82,13 @@ impl<'a> LostFound<'a> {
 
     /// Removes a file that has lost data, and keeps the rest of it as a new file. Neither the old name nor a handle
     /// that is still open can then read zeros for what is lost.
-    pub fn set_aside(&mut self, files: &mut Files, ino: Ino, mut lost: Vec<Range<u64>>, fates: &mut Fates) -> Result<()> {
+    pub fn set_aside(
+        &mut self,
+        files: &mut Files,
+        ino: Ino,
+        mut lost: Vec<Range<u64>>,
+        fates: &mut Fates,
+    ) -> Result<()> {
         if files.find_inode(ino)?.is_none() {
             return Ok(());
         }

@@ -2,10 +2,10 @@
 
 use hashbrown::{HashMap, HashSet};
 
+use super::Loss;
 use super::lost_found::LostFound;
 use super::reconcile::reconcile;
 use super::report::Fates;
-use super::Loss;
 use crate::check::{Damage, Findings, Surveyor};
 use crate::error::{Error, Result};
 use crate::progress::Progress;
@@ -114,7 +114,11 @@ impl<'a> Mender<'a> {
         let before = is_consistent.then(|| Files::open(self.volume.forest(), root));
         if let Some(fault) = files.audit(before.as_ref(), self.progress)?.first() {
             let message = format!("inode {} cannot be mended: {}", fault.ino.0, fault.cause);
-            return Err(Error::refused(nix::errno::Errno::EIO, message, "copy out what can be read; no tree was changed"));
+            return Err(Error::refused(
+                nix::errno::Errno::EIO,
+                message,
+                "copy out what can be read; no tree was changed",
+            ));
         }
         fates.sort_by(|left, right| left.0.cmp(&right.0));
         Ok(Some((files, fates)))

@@ -41,8 +41,7 @@ pub fn repair(volume: &Volume, options: &RepairOptions<'_>, progress: &Progress)
     let mut report = RepairReport { dry_run: options.dry_run, ..RepairReport::default() };
     if !options.dry_run {
         store.check_writable()?;
-        // A commit that needs a lost node fails. What that stands in the way of is mended below.
-        volume.commit().or_else(|error| if matches!(error, Error::Damaged(_)) { Ok(()) } else { Err(error) })?;
+        commit_if_possible(volume)?;
     }
     let head = volume.hold_head()?;
     let mut findings = Findings::gather(store, head.pin.hash(), true, progress)?;
@@ -56,7 +55,7 @@ pub fn repair(volume: &Volume, options: &RepairOptions<'_>, progress: &Progress)
             rows
         }
     };
-    report.lost_entries = findings.lost.len() as u64;
+    report.lost_entries = findings.lost.keys().filter(|hash| !promised.contains(*hash)).count() as u64;
 
     progress.begin("checking trees", 0);
     let mut mender = Mender::new(volume, &findings, options.owner, progress);
@@ -79,7 +78,7 @@ pub fn repair(volume: &Volume, options: &RepairOptions<'_>, progress: &Progress)
             transaction.forget_history();
             Ok(())
         })?;
-    } else if has_damaged_history(volume, findings.marks, progress)? {
+    } else if findings.lost.is_empty() && has_damaged_history(volume, findings.marks, progress)? {
         report.mended.push("earlier commits were damaged, and have been let go".into());
         if !options.dry_run {
             volume.transact(Freeze::NONE, |transaction| {
@@ -90,6 +89,11 @@ pub fn repair(volume: &Volume, options: &RepairOptions<'_>, progress: &Progress)
     }
     report.losses.extend(losses);
     Ok(report)
+}
+
+/// A commit that needs a lost node fails, which must not keep that node from being mended.
+fn commit_if_possible(volume: &Volume) -> Result<()> {
+    volume.commit().or_else(|error| if matches!(error, Error::Damaged(_)) { Ok(()) } else { Err(error) })
 }
 
 fn roots_of(row: &Ref) -> impl Iterator<Item = Hash> + use<> {

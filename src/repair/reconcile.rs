@@ -39,13 +39,20 @@ struct Plan {
 }
 
 /// `lost_keys` have been cut out of `files`.
-pub fn reconcile(files: &mut Files, lost_keys: &[KeyRange], owner: (u32, u32), progress: &Progress) -> Result<LooseEnds> {
+pub fn reconcile(
+    files: &mut Files,
+    lost_keys: &[KeyRange],
+    owner: (u32, u32),
+    progress: &Progress,
+) -> Result<LooseEnds> {
     let mut census = Census::of(files, progress)?;
     census.junk.iter().try_for_each(|key| files.tree.remove(key))?;
     let root = census.inodes.entry(Ino::ROOT).or_default();
     if root.record.is_some_and(|record| !record.is_directory()) || root.data_bytes > 0 {
         *root = Remnant::default();
-        [Section::Target, Section::Extent].into_iter().try_for_each(|section| files.clear_section(Ino::ROOT, section))?;
+        [Section::Target, Section::Extent]
+            .into_iter()
+            .try_for_each(|section| files.clear_section(Ino::ROOT, section))?;
     }
     let owner = root.record.map_or(owner, |root| (root.uid, root.gid));
 

@@ -1,7 +1,7 @@
 use super::*;
 use crate::check::check;
 use crate::store::disk::simulated::SimulatedDisk;
-use crate::store::{Kind, Purpose};
+use crate::store::{Kind, Packed, Purpose};
 use crate::volume::testing::*;
 use crate::volume::{Attributes, Blueprint, Extent, FileKind, Ino, RefKind, Workspace};
 
@@ -49,7 +49,8 @@ fn lost_range_reads_as_zeros_under_no_old_name_and_through_no_old_handle() {
 
     let (report, saved_as) = (run(&volume), format!("lost+found.1/#{}-link", ino.0));
     let fate = Fate::Partial { saved_as: saved_as.clone(), lost_ranges: vec![lost.clone()] };
-    let loss = |reference: &str, path: &str| Loss { reference: reference.into(), path: path.into(), fate: fate.clone() };
+    let loss =
+        |reference: &str, path: &str| Loss { reference: reference.into(), path: path.into(), fate: fate.clone() };
     let expected = ["main", "snapshot"].map(|name| [loss(name, "directory/file"), loss(name, "link")]).concat();
     assert_eq!(report.losses, expected);
     assert_eq!(main.read(ino, lost.start, 10).unwrap_err().errno(), libc::ESTALE);
@@ -67,7 +68,7 @@ fn damage_that_only_a_merge_base_holds_is_mended_too() {
     let (_, ino) = tree(&volume, "main").write_file(b"file", &random_bytes(1, 5000)).unwrap();
     volume.branch(RefKind::Fork, Some("fork"), "main").unwrap();
     spoil(&disk, &volume, ino, 0);
-    ["main", "fork"].into_iter().for_each(|name| drop(tree(&volume, name).write_file(b"file", b"new").unwrap()));
+    ["main", "fork"].into_iter().for_each(|name| _ = tree(&volume, name).write_file(b"file", b"new").unwrap());
     let found = check(&volume, true, &Progress::default()).unwrap();
     assert!(found.damaged.is_empty() && found.faults[0].contains("merge base of `fork`"), "{found:?}");
     let report = run(&volume);
@@ -78,16 +79,17 @@ fn damage_that_only_a_merge_base_holds_is_mended_too() {
 fn source_that_lies_is_ignored_and_one_that_fails_costs_nothing() {
     struct Liar(bool);
     impl Source for Liar {
-        fn entry(&self, hash: &Hash) -> Result<Option<crate::store::Packed>> {
-            let forged = crate::store::Packed::from_payload(Kind::Chunk, *hash, false, 6, b"forged"[..].into());
-            if self.0 { Ok(Some(forged)) } else { Err(nix::errno::Errno::ETIMEDOUT.into()) }
+        fn entries(&self, hashes: &[Hash]) -> Result<Vec<Packed>> {
+            let forged = Packed::from_payload(Kind::Chunk, hashes[0], false, 6, b"forged"[..].into());
+            if self.0 { Ok(vec![forged]) } else { Err(nix::errno::Errno::ETIMEDOUT.into()) }
         }
     }
     let disk = new_disk();
     let volume = open(&disk);
     let (_, ino) = tree(&volume, "main").write_file(b"file", &random_bytes(1, 5000)).unwrap();
     spoil(&disk, &volume, ino, 0);
-    let from = |source| repair(&volume, &RepairOptions { source: Some(source), ..Default::default() }, &Progress::default());
+    let from =
+        |source| repair(&volume, &RepairOptions { source: Some(source), ..Default::default() }, &Progress::default());
     assert_eq!(from(&Liar(false)).unwrap_err().errno(), libc::ETIMEDOUT);
     assert_eq!(tree(&volume, "main").read_file(b"file", 5000).unwrap_err().errno(), libc::EIO);
     let report = from(&Liar(true)).unwrap();
@@ -103,7 +105,8 @@ fn tree_with_any_items_removed_or_swapped_is_made_consistent() {
         let (_, ino) = main.write_file(b"a/b/file", &random_bytes(1, 300)).unwrap();
         main.write(ino, 1000, b"more").unwrap();
         main.write_file(b"a/c/other", b"other").unwrap();
-        main.create(Ino::ROOT, Some(b"link"), &Blueprint { target: b"a", ..Blueprint::plain(FileKind::Symlink) }).unwrap();
+        main.create(Ino::ROOT, Some(b"link"), &Blueprint { target: b"a", ..Blueprint::plain(FileKind::Symlink) })
+            .unwrap();
         let mangle = |workspace: &mut Workspace| {
             workspace.seal(ino)?;
             let files = &mut workspace.files;

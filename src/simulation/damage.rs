@@ -12,8 +12,10 @@ use crate::check::check;
 use crate::gc::Mode;
 use crate::progress::Progress;
 use crate::repair::{RepairOptions, repair};
+use crate::sabotage::Safeguard;
 use crate::store::disk::BLOCK_BYTES;
 use crate::store::disk::simulated::{Content, Operation, SimulatedDisk};
+use crate::store::{Hash, Kind};
 use crate::volume::testing::random_bytes;
 
 #[derive(Clone, Copy, Debug)]
@@ -147,4 +149,14 @@ fn block_of_zeros_costs_only_its_own_files() {
 #[test]
 fn unreadable_block_costs_only_its_own_files() {
     spoil_each_block(Harm::Unreadable);
+}
+
+#[test]
+fn unverified_deduplication_hit_is_noticed() {
+    let specimen = Specimen::new().unwrap();
+    let (chunk, (data, index)) = (Hash::of(Kind::Chunk, &specimen.state["main"].1["last"]), specimen.closed.contents());
+    let at = (specimen.intact_store().find(&chunk).unwrap().1.place.offset + 100) / BLOCK_BYTES * BLOCK_BYTES;
+    let copy_in_again = || examine(&specimen, &Harm::Garbage.done_to(data.clone(), index.clone(), true, at), 0);
+    assert_eq!(copy_in_again().unwrap(), 1);
+    assert!(Safeguard::VerifyHit.without(copy_in_again).is_err());
 }

@@ -98,14 +98,17 @@ impl Trial {
     }
 
     fn judge(&self, outcome: &Result<()>) -> Verdict {
-        let tally = self.tally.lock();
+        let Tally { first, has_failed_sync, .. } = *self.tally.lock();
         if let Err(error) = outcome {
-            ensure!(tally.first.is_some(), "it fails for no reason: {error}");
+            ensure!(first.is_some(), "it fails for no reason: {error}");
             ensure!([libc::EIO, libc::ENOSPC, libc::EROFS].contains(&error.errno()), "a misleading error: {error}");
         }
-        if tally.has_failed_sync {
+        if has_failed_sync {
             let reason = self.run.machine.volume.store().read_only_reason();
-            ensure!(reason.is_some_and(|reason| reason.contains("sync")), "after a failed sync the reason is {reason:?}");
+            ensure!(
+                reason.is_some_and(|reason| reason.contains("sync")),
+                "after a failed sync the reason is {reason:?}"
+            );
             let written = self.run.machine.tree("main").and_then(|main| main.write_file(b"late", b"x"));
             ensure!(matches!(written, Err(Error::ReadOnly(_) | Error::Io { .. })), "a write gives {written:?}");
         }

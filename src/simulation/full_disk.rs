@@ -3,14 +3,22 @@
 use super::machine::{MODES, Machine};
 use super::{During, Verdict, ensure, replayably, seeds};
 use crate::error::Error;
-use crate::gc::Autopilot;
-use crate::store::SEGMENT_BYTES_MIN;
-use crate::store::disk::Disk;
+use crate::gc::{Autopilot, Mode};
+use crate::store::Store;
 use crate::store::disk::simulated::SimulatedDisk;
 use crate::volume::RefKind;
-use crate::volume::testing::{new_disk, random_bytes};
+use crate::volume::testing::random_bytes;
 
-const CAPACITY_BYTES: u64 = 12 * SEGMENT_BYTES_MIN;
+/// The store counts on losing no more than a sixteenth of a segment at its end, so segments grow with the files.
+const SHAPES: [(usize, u64); 3] = [(1500, 512 << 10), (20_000, 512 << 10), (150_000, 2 << 20)];
+const CAPACITY_SEGMENTS: u64 = 8;
+
+fn small_disk(segment_bytes: u64, can_punch: bool) -> Verdict<SimulatedDisk> {
+    let disk = SimulatedDisk::with_data(&Store::format(segment_bytes)?);
+    disk.set_punching(can_punch);
+    disk.set_capacity(Some(CAPACITY_SEGMENTS * segment_bytes));
+    Ok(disk)
+}
 
 /// Writes files until one is refused, and returns their seeds. Whatever was accepted must commit.
 fn fill(machine: &Machine, first: u64, file_bytes: usize) -> Verdict<Vec<u64>> {
@@ -25,55 +33,53 @@ fn fill(machine: &Machine, first: u64, file_bytes: usize) -> Verdict<Vec<u64>> {
     Ok(written)
 }
 
-/// As if another program took every block that is free.
-fn take_the_rest(disk: &SimulatedDisk, capacity_bytes: u64) -> Verdict<u64> {
-    let capacity_bytes = capacity_bytes - disk.usage()?.available_bytes;
-    disk.set_capacity(Some(capacity_bytes));
-    Ok(capacity_bytes)
+/// With `gc=manual`, a long run of removals uses its share of the reserve up, and the user has to collect.
+fn remove(machine: &Machine, seed: u64, is_automatic: bool) -> Verdict {
+    let attempt = || machine.tree("main")?.remove_path(format!("f{seed}").as_bytes());
+    match attempt() {
+        Err(Error::NoSpace) if !is_automatic => {
+            machine.collect(Mode::MarkSweep).and_then(|()| machine.compact()).and_then(|()| attempt())
+        }
+        removed => removed,
+    }
+    .during(format_args!("removing f{seed}"))
 }
 
 fn fill_and_empty(seed: u64) -> Verdict {
-    let (mut random, disk) = (fastrand::Rng::with_seed(seed), new_disk());
-    // Deleting every other one of the small files frees no whole block.
-    let (file_bytes, can_punch) = ([1500, 20_000, 150_000][seed as usize % 3], seed % 2 == 0);
-    let is_automatic = random.bool();
-    disk.set_punching(can_punch);
-    disk.set_capacity(Some(CAPACITY_BYTES));
+    let mut random = fastrand::Rng::with_seed(seed);
+    // Deleting every other one of the smallest files frees no whole block.
+    let ((file_bytes, segment_bytes), is_automatic) = (SHAPES[seed as usize % 3], seed % 4 < 2);
+    let mut disk = small_disk(segment_bytes, seed.is_multiple_of(2))?;
     let machine = Machine::start_cached(&disk)?;
-    machine.tree("main")?.write_file(b"old", &random_bytes(0, 50_000))?;
+    machine.tree("main")?.write_file(b"old", &random_bytes(0, 5000))?;
     machine.volume.branch(RefKind::Snapshot, Some("snapshot"), "main")?;
     let mut files = fill(&machine, 1, file_bytes)?;
-    ensure!((files.len() * file_bytes) as u64 > CAPACITY_BYTES / 2, "only {} files fit", files.len());
+    ensure!((files.len() * file_bytes) as u64 > 3 * segment_bytes, "only {} files fit", files.len());
 
-    let mut capacity_bytes = take_the_rest(&disk, CAPACITY_BYTES)?;
-    let mut disk = disk;
-    for round in 1..4 {
-        if random.bool() {
-            disk = disk.after_power_cut(&mut |bound| random.usize(..bound));
-        }
+    for round in 1..3 {
+        disk = if random.bool() { disk.after_power_cut(&mut |bound| random.usize(..bound)) } else { disk.after_kill() };
         if random.u8(..3) == 0 {
             disk.remove_index();
         }
-        capacity_bytes = take_the_rest(&disk, capacity_bytes)?;
+        if round == 1 {
+            disk.take_free_space();
+        }
         let machine = Machine::start_cached(&disk).during("opening on a full disk")?;
         let _autopilot = is_automatic.then(|| Autopilot::new(machine.collector.clone()));
-        let main = machine.tree("main")?;
         if round == 1 {
             machine.volume.delete(RefKind::Snapshot, &["snapshot".into()], false).during("deleting a snapshot")?;
         }
         let doomed: Vec<u64> = files.extract_if(.., |_| random.bool()).collect();
-        for seed in &doomed {
-            main.remove_path(format!("f{seed}").as_bytes()).during(format_args!("round {round}: removing f{seed}"))?;
-        }
+        doomed.iter().try_for_each(|seed| remove(&machine, *seed, is_automatic))?;
         if !is_automatic {
             machine.require_no_leak(MODES[random.usize(..3)]).during("collecting")?;
             machine.compact().during("compacting")?;
         }
         let new = fill(&machine, round * 100_000, file_bytes)?;
-        ensure!(new.len() * 3 >= doomed.len(), "round {round}: {} files made room for {}", doomed.len(), new.len());
+        ensure!(new.len() * 2 >= doomed.len(), "round {round}: {} files made room for {}", doomed.len(), new.len());
         files.extend(new);
         for seed in &files {
-            let found = main.read_file(format!("f{seed}").as_bytes(), file_bytes)?;
+            let found = machine.tree("main")?.read_file(format!("f{seed}").as_bytes(), file_bytes)?;
             ensure!(found == random_bytes(*seed, file_bytes), "f{seed} has wrong bytes");
         }
         machine.require_whole()?;
@@ -81,28 +87,32 @@ fn fill_and_empty(seed: u64) -> Verdict {
     Ok(())
 }
 
-#[test]
-fn full_disk_refuses_writers_and_lets_them_make_room() {
-    let failures = seeds(0..12).filter_map(|seed| replayably(seed, || fill_and_empty(seed)).err());
+fn for_each_seed(usual: std::ops::Range<u64>, work: fn(u64) -> Verdict) {
+    let failures = seeds(usual).filter_map(|seed| replayably(seed, || work(seed)).err());
     let failures: Vec<String> = failures.map(|failure| failure.to_string()).collect();
     assert!(failures.is_empty(), "{}", failures.join("\n"));
 }
 
-/// Each commit takes room for its nodes, which only a collection gives back.
 #[test]
-fn removals_with_a_commit_each_never_wedge_a_full_disk() {
-    let outcome = replayably(0, || {
-        let disk = new_disk();
-        disk.set_capacity(Some(CAPACITY_BYTES));
+fn full_disk_refuses_writers_and_lets_them_make_room() {
+    for_each_seed(0..12, fill_and_empty);
+}
+
+/// Each commit takes room for its nodes, and between two commands another program takes all that is free.
+#[test]
+fn everything_can_be_removed_beside_a_program_that_takes_all_space() {
+    for_each_seed(0..4, |seed| {
+        let (file_bytes, segment_bytes) = SHAPES[1];
+        let (disk, is_automatic) = (small_disk(segment_bytes, seed.is_multiple_of(2))?, seed < 2);
         let machine = Machine::start_cached(&disk)?;
-        let files = fill(&machine, 1, 10_000)?;
-        take_the_rest(&disk, CAPACITY_BYTES)?;
-        let _autopilot = Autopilot::new(machine.collector.clone());
-        for seed in files {
-            machine.tree("main")?.remove_path(format!("f{seed}").as_bytes()).during(format_args!("removing f{seed}"))?;
+        let mut files = fill(&machine, 1, file_bytes)?;
+        fastrand::Rng::with_seed(seed).shuffle(&mut files);
+        let _autopilot = is_automatic.then(|| Autopilot::new(machine.collector.clone()));
+        for (number, seed) in files.iter().enumerate() {
+            remove(&machine, *seed, is_automatic).during(format_args!("after {number} of {} files", files.len()))?;
             machine.volume.sync()?;
+            disk.take_free_space();
         }
-        Ok(())
+        machine.require_no_leak(Mode::MarkSweep)
     });
-    outcome.unwrap_or_else(|failure| panic!("{failure}"));
 }

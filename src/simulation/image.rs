@@ -17,8 +17,15 @@ pub fn examine(run: &Run, moment: &Moment, disk: &SimulatedDisk, random: &mut Rn
         if random.u8(..4) == 0 {
             disk.remove_index();
         }
+        if random.u8(..16) == 0 {
+            let machine = Machine::start_read_only(&disk.after_kill()).during("opening for reading")?;
+            machine.require_whole().during("in an offline check")?;
+            run.require_possible(&machine.state()?, moment).during("when opened for reading")?;
+        }
         let machine = Machine::start_cached(disk).during("opening")?;
-        require_no_punched_entry(&machine)?;
+        if !run.has_scrubbed {
+            require_no_punched_entry(&machine)?;
+        }
         machine.require_whole()?;
         let mut state = machine.state().during("reading")?;
         run.require_possible(&state, moment)?;

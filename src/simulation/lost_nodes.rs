@@ -75,7 +75,9 @@ fn repair_accounts_for_all_that_lost_nodes_cost() {
     run(0, || {
         let specimen = Specimen::new()?;
         let (nodes, mut fates) = (nodes_of(&specimen.intact_store())?, Vec::new());
-        for (first, second) in (0..nodes.len()).flat_map(|first| (first..nodes.len()).map(move |second| (first, second))) {
+        for (first, second) in
+            (0..nodes.len()).flat_map(|first| (first..nodes.len()).map(move |second| (first, second)))
+        {
             let lost = [nodes[first], nodes[second]];
             let examine = || {
                 let (machine, report) = open_and_repair(&destroyed(&specimen.closed, &lost, second % 2 == 0), None)?;

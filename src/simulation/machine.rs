@@ -14,6 +14,9 @@ use crate::volume::{LiveTree, RefKind, Volume, VolumeOptions};
 
 pub const MODES: [Mode; 3] = [Mode::MarkSweep, Mode::Refcount, Mode::Conservative];
 
+/// Stands for the dated name of the snapshot that a rollback, a promotion or a merge has made.
+pub const KEPT: &str = "kept";
+
 /// Main, the snapshots and the forks, by name.
 pub type State = BTreeMap<String, (RefKind, Arc<Contents>)>;
 
@@ -35,10 +38,20 @@ impl Machine {
         Self::start_with(disk, StoreOptions::default(), 4 << 20)
     }
 
+    pub fn start_read_only(disk: &SimulatedDisk) -> Result<Self> {
+        Self::start_with(disk, StoreOptions { writable: false, ..StoreOptions::default() }, 4 << 20)
+    }
+
     fn start_with(disk: &SimulatedDisk, options: StoreOptions, cache_bytes: u64) -> Result<Self> {
         let store = Store::open(Arc::new(disk.clone()), options, &Progress::default())?;
         let volume = Volume::open(store, &VolumeOptions { cache_bytes, workers: 0 })?;
         Ok(Self { disk: disk.clone(), collector: Arc::new(Collector::new(volume.clone())), volume })
+    }
+
+    /// The store's name for one that [`Machine::state`] gives.
+    pub fn real_name(&self, name: &str) -> Result<String> {
+        let rows = if name == KEPT { self.volume.with_catalog(|catalog| catalog.refs())? } else { Vec::new() };
+        Ok(rows.into_iter().map(|row| row.name).find(|name| is_kept(name)).unwrap_or_else(|| name.into()))
     }
 
     pub fn tree(&self, name: &str) -> Result<Arc<LiveTree>> {
@@ -48,7 +61,8 @@ impl Machine {
     pub fn state(&self) -> Result<State> {
         let rows = self.volume.with_catalog(|catalog| catalog.refs())?;
         let named = rows.into_iter().filter(|row| row.kind != RefKind::Config);
-        named.map(|row| Ok((row.name, (row.kind, Arc::new(contents(&*self.volume.tree(row.id)?)?))))).collect()
+        let shown = |name: String| if is_kept(&name) { KEPT.into() } else { name };
+        named.map(|row| Ok((shown(row.name), (row.kind, Arc::new(contents(&*self.volume.tree(row.id)?)?))))).collect()
     }
 
     pub fn collect(&self, mode: Mode) -> Result<()> {
@@ -77,6 +91,10 @@ impl Machine {
         }
         Ok(())
     }
+}
+
+fn is_kept(name: &str) -> bool {
+    name.starts_with("before-")
 }
 
 /// Names and sizes, for a message.

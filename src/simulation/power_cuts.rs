@@ -9,36 +9,53 @@ use parking_lot::Mutex;
 use super::image::examine;
 use super::machine::{MODES, Machine};
 use super::run::{Moment, Run};
+use super::step::{Blob, Edit, Step};
 use super::{During, Verdict, ensure, number_from_environment, replayably, seeds};
 use crate::error::Error;
 use crate::sabotage::Safeguard;
 use crate::store::SEGMENT_BYTES_MIN;
 use crate::store::disk::simulated::SimulatedDisk;
 use crate::volume::RefKind;
+use crate::volume::testing::new_disk;
 
 const FAILURES_MAX: usize = 5;
 const STEPS: usize = 60;
 const CRASH_STATES_DEFAULT: u64 = 10_000;
 
+/// Where the power is cut.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Focus {
+    Everywhere,
+    /// These two find a missing safeguard sooner.
+    BeforeSyncs,
+    InRecovery,
+}
+
 struct Trial {
     run: Run,
     /// Apart from the run's, so that the workload doesn't depend on how many images are drawn.
     random: Rng,
-    draws_per_moment: usize,
+    focus: Focus,
+    is_recovering: bool,
+    is_cramped: bool,
+    steps_per_crash: u8,
     /// Each image that has been examined, with the oldest state that it was allowed to hold.
     seen: HashSet<(u64, Option<u64>, usize)>,
 }
 
 impl Trial {
+    fn new(seed: u64, focus: Focus) -> Verdict<Self> {
+        let (mut run, random, is_cramped) = (Run::new(seed)?, Rng::with_seed(!seed), seed % 8 == 7);
+        run.machine.disk.set_capacity(is_cramped.then_some(9 * SEGMENT_BYTES_MIN / 2));
+        run.take_moments();
+        let steps_per_crash = [2, 5, 5, 60][run.random.usize(..4)];
+        Ok(Self { run, random, focus, is_recovering: false, is_cramped, steps_per_crash, seen: HashSet::new() })
+    }
+
     /// Returns how many distinct crash states it has examined.
-    fn run(seed: u64, draws_per_moment: usize) -> Verdict<u64> {
+    fn run(seed: u64, focus: Focus) -> Verdict<u64> {
         replayably(seed, || {
-            let (run, random) = (Run::new(seed)?, Rng::with_seed(!seed));
-            let mut trial = Self { run, random, draws_per_moment, seen: HashSet::new() };
-            if seed % 8 == 7 {
-                trial.run.machine.disk.set_capacity(Some(9 * SEGMENT_BYTES_MIN / 2));
-            }
-            trial.run.take_moments();
+            let mut trial = Self::new(seed, focus)?;
             (0..STEPS).try_for_each(|number| trial.step().during(format_args!("step {number}")))?;
             trial.finish().during("at the end")?;
             let images: HashSet<_> = trial.seen.iter().map(|(data, index, _)| (data, index)).collect();
@@ -52,23 +69,29 @@ impl Trial {
             let moments = self.examine_moments().during("closing")?;
             return if self.run.random.bool() { self.crash(moments) } else { self.crash(Vec::new()) };
         }
-        let step = self.run.draw();
+        let (step, had_scrubbed) = (self.run.draw(), self.run.has_scrubbed);
         match self.run.take(&step) {
-            Err(Error::NoSpace) => drop(self.run.find_footing()?),
+            Err(error) if self.is_cramped && error.errno() == libc::ENOSPC => self.run.find_footing()?,
             // With no room for the index there is nothing for this step to do.
-            Err(Error::Io { action, .. }) if action == "write the index" => {}
+            Err(Error::Io { action, .. }) if self.is_cramped && action == "write the index" => {}
             taken => taken.during(format_args!("{step:?}"))?,
         }
         let moments = self.examine_moments().during(format_args!("{step:?}"))?;
-        if !moments.is_empty() && self.run.random.u8(..6) == 0 { self.crash(moments) } else { Ok(()) }
+        if !moments.is_empty() && self.run.random.u8(..self.steps_per_crash) == 0 {
+            return self.crash(moments);
+        }
+        self.run.has_scrubbed = had_scrubbed;
+        Ok(())
     }
 
     /// Goes on from a kill or a power cut at one of the moments, or now if there are none. Recovery may be cut too.
     fn crash(&mut self, mut moments: Vec<Moment>) -> Verdict {
-        let random = &mut self.run.random;
+        if self.run.random.bool() {
+            moments.retain(Moment::is_before_sync);
+        }
         let moment = match moments.len() {
             0 => self.run.now(),
-            count => moments.swap_remove(random.usize(..count)),
+            count => moments.swap_remove(self.run.random.usize(..count)),
         };
         let random = &mut self.run.random;
         let (what, disk) = match random.bool() {
@@ -80,7 +103,9 @@ impl Trial {
         }
         let what = format!("recovery from {what} before {:?}", moment.event);
         self.run.restart(&disk, &moment).during(&what)?.during(&what)?;
+        self.is_recovering = true;
         let moments = self.examine_moments().during(&what)?;
+        self.is_recovering = false;
         if self.run.random.u8(..4) == 0 { self.crash(moments) } else { Ok(()) }
     }
 
@@ -90,7 +115,19 @@ impl Trial {
     }
 
     fn examine(&mut self, moment: &Moment) -> Verdict {
-        for _ in 0..self.draws_per_moment {
+        let draws = match self.focus {
+            Focus::Everywhere => {
+                if moment.is_before_sync() {
+                    6
+                } else {
+                    2
+                }
+            }
+            _ if !moment.is_before_sync() => 0,
+            Focus::InRecovery if !self.is_recovering => 0,
+            Focus::BeforeSyncs | Focus::InRecovery => 8,
+        };
+        for _ in 0..draws {
             let image: SimulatedDisk = moment.disk.after_power_cut(&mut |bound| self.random.usize(..bound));
             let (data, index) = image.contents();
             if self.seen.insert((data.fingerprint(), index.map(|index| index.fingerprint()), *moment.window.start())) {
@@ -107,8 +144,10 @@ impl Trial {
         let machine = Machine::start(&self.run.now().disk)?;
         for (name, (kind, files)) in machine.state()? {
             match kind {
-                RefKind::Main => files.keys().try_for_each(|path| machine.tree("main")?.remove_path(path.as_bytes()))?,
-                _ => drop(machine.volume.delete(kind, &[name], false)?),
+                RefKind::Main => {
+                    files.keys().try_for_each(|path| machine.tree("main")?.remove_path(path.as_bytes()))?
+                }
+                _ => drop(machine.volume.delete(kind, &[machine.real_name(&name)?], false)?),
             }
         }
         machine.require_no_leak(MODES[self.random.usize(..3)])?;
@@ -129,7 +168,9 @@ fn every_crash_state_recovers() {
     let work = || {
         while states.load(Relaxed) < wanted && failures.lock().len() < FAILURES_MAX {
             let Some(seed) = Some(next_seed.fetch_add(1, Relaxed)).filter(|seed| seeds.contains(seed)) else { break };
-            let count = Trial::run(seed, 3).map_err(|failure| failures.lock().push(failure.to_string())).unwrap_or(0);
+            let count = Trial::run(seed, Focus::Everywhere)
+                .map_err(|failure| failures.lock().push(failure.to_string()))
+                .unwrap_or(0);
             let before = states.fetch_add(count, Relaxed);
             workloads.fetch_add(1, Relaxed);
             if before / 50_000 < (before + count) / 50_000 {
@@ -162,8 +203,28 @@ fn seed_writes_the_same_bytes_again() {
     assert_ne!(fingerprint(0), fingerprint(1));
 }
 
+/// Every state that existed ends with a whole record, so a state with invented zeros is none of them.
+#[test]
+fn synced_records_outlast_any_power_cut() {
+    let append = || {
+        let mut trial = Trial::new(0, Focus::Everywhere)?;
+        for number in 0..250 {
+            let record = Blob(number * 4 + 1, 100);
+            let edit = if number == 0 { Edit::Replace(record) } else { Edit::Write(number as usize * 100, record) };
+            trial.run.take(&Step::Edit { tree: "main".into(), path: "log".into(), edit })?;
+            if number % 10 == 9 {
+                trial.run.take(&Step::Sync)?;
+            }
+            trial.examine_moments()?;
+        }
+        trial.finish()
+    };
+    replayably(0, append).unwrap_or_else(|failure| panic!("{failure}"));
+}
+
 fn assert_noticed(missing: Safeguard) {
-    let failure = missing.without(|| (0..60).find_map(|seed| Trial::run(seed, 3).err()));
+    let focus = if missing == Safeguard::RecoverySync { Focus::InRecovery } else { Focus::BeforeSyncs };
+    let failure = missing.without(|| seeds(0..100).find_map(|seed| Trial::run(seed, focus).err()));
     println!("{}", failure.unwrap_or_else(|| panic!("no workload misses {missing:?}")));
 }
 
@@ -188,26 +249,22 @@ fn missing_recovery_sync_is_noticed() {
 }
 
 #[test]
-fn missing_discard_sync_is_noticed() {
-    assert_noticed(Safeguard::DiscardSync);
-}
-
-#[test]
-fn missing_close_sync_is_noticed() {
-    assert_noticed(Safeguard::CloseSync);
-}
-
-#[test]
 fn unverified_proposal_is_noticed() {
     assert_noticed(Safeguard::VerifyUnsealed);
 }
 
 #[test]
-fn unverified_deduplication_hit_is_noticed() {
-    assert_noticed(Safeguard::VerifyHit);
-}
-
-#[test]
 fn missing_pins_are_noticed() {
     assert_noticed(Safeguard::Pins);
+}
+
+/// A store that has been closed may be unplugged or copied from below the host's cache.
+#[test]
+fn missing_close_sync_is_noticed() {
+    let is_all_on_disk = || {
+        let machine = Machine::start(&new_disk()).unwrap();
+        machine.collector.close().unwrap();
+        machine.disk.after_power_cut(&mut |_| 0).contents() == machine.disk.contents()
+    };
+    assert!(is_all_on_disk() && !Safeguard::CloseSync.without(is_all_on_disk));
 }

@@ -8,7 +8,7 @@ use fastrand::Rng;
 use parking_lot::Mutex;
 
 use super::machine::{Machine, State, outline};
-use super::step::{Habits, Step};
+use super::step::{Habits, Step, Upheaval};
 use super::{During, Verdict, ensure};
 use crate::error::Result;
 use crate::store::disk::simulated::{Event, Operation, SimulatedDisk};
@@ -36,6 +36,13 @@ struct Watch {
     fault: Option<Fault>,
 }
 
+impl Moment {
+    /// These are the moments with the most to lose.
+    pub fn is_before_sync(&self) -> bool {
+        self.event.is_some_and(|event| event.on_data_file && event.operation == Operation::Sync)
+    }
+}
+
 impl Watch {
     fn moment(&self, disk: &SimulatedDisk, event: Option<Event>) -> Moment {
         Moment { disk: disk.after_kill(), event, window: self.acknowledged..=self.newest }
@@ -47,7 +54,11 @@ pub struct Run {
     pub habits: Habits,
     pub machine: Machine,
     pub states: Vec<State>,
+    /// A scrub blanks deletion records too, so one that is cut short can lay dead entries bare.
+    pub has_scrubbed: bool,
     watch: Arc<Mutex<Watch>>,
+    /// What a step would have led to that failed as the store turned read-only. It may yet have reached the disk.
+    in_doubt: Option<State>,
 }
 
 impl Run {
@@ -61,7 +72,7 @@ impl Run {
         }
         machine.volume.sync()?;
         let (habits, states) = (Habits::draw(&mut random), vec![machine.state()?]);
-        let run = Self { random, habits, machine, states, watch: Arc::default() };
+        let run = Self { random, habits, machine, states, has_scrubbed: false, watch: Arc::default(), in_doubt: None };
         run.observe(&disk);
         Ok(run)
     }
@@ -102,8 +113,13 @@ impl Run {
         self.states.push(state);
     }
 
-    fn acknowledge(&self) {
-        self.watch.lock().acknowledged = self.states.len() - 1;
+    fn acknowledge(&mut self) {
+        let (acknowledged, state) = (self.states.len() - 1, self.state().clone());
+        if let Some(in_doubt) = self.in_doubt.clone() {
+            self.enter(in_doubt);
+            self.enter(state);
+        }
+        self.watch.lock().acknowledged = acknowledged;
     }
 
     pub fn draw(&mut self) -> Step {
@@ -112,8 +128,12 @@ impl Run {
 
     /// After a failure, [`Run::find_footing`] comes next.
     pub fn take(&mut self, step: &Step) -> Result<()> {
+        if let Step::Upheaval(_) = step {
+            self.take(&Step::Sync)?;
+        }
+        self.has_scrubbed |= matches!(step, Step::Scrub | Step::Upheaval(Upheaval::Purge(_)));
         let mut next = self.state().clone();
-        step.foresee(&mut next);
+        step.foresee(&mut next, &self.machine.disk);
         self.enter(next);
         let (machine, mut raced) = (self.machine.clone(), Ok(()));
         let races = if let Step::Collect { races, .. } = step { *races } else { 0 };
@@ -132,16 +152,18 @@ impl Run {
         Ok(())
     }
 
-    /// A step that failed has happened wholly or not at all. Finds out which, and says whether it has.
-    pub fn find_footing(&mut self) -> Verdict<bool> {
+    /// A step that failed has happened wholly or not at all. Finds out which.
+    pub fn find_footing(&mut self) -> Verdict {
         let fault = self.set_fault(None);
         let found = self.machine.state().during("reading after a failed step")?;
         self.set_fault(fault);
         let [.., before, after] = &self.states[..] else { unreachable!("a step has been taken") };
         ensure!(found == *before || found == *after, "a failed step leaves {}", outline(&found));
-        let has_happened = found != *before;
+        if self.machine.volume.store().read_only_reason().is_some() {
+            self.in_doubt.get_or_insert_with(|| after.clone());
+        }
         self.enter(found);
-        Ok(has_happened)
+        Ok(())
     }
 
     pub fn close(&mut self) -> Result<()> {
@@ -154,6 +176,7 @@ impl Run {
             let mut watch = self.watch.lock();
             (watch.acknowledged, watch.newest) = moment.window.clone().into_inner();
         }
+        self.in_doubt = None;
         self.observe(disk);
         self.machine = match Machine::start(disk) {
             Ok(machine) => machine,

@@ -5,11 +5,13 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use super::machine::{MODES, Machine, State};
+use super::machine::{KEPT, MODES, Machine, State};
 use crate::error::Result;
 use crate::gc::{CollectOptions, CompactionGoal};
 use crate::progress::Progress;
-use crate::volume::testing::random_bytes;
+use crate::store::disk::simulated::SimulatedDisk;
+use crate::versions::{MergeOptions, PromoteOptions, PurgeOptions, Side, merge, promote, purge, rollback};
+use crate::volume::testing::{killed, random_bytes};
 use crate::volume::{Attributes, Ino, LiveTree, RefKind};
 
 /// Content that is named by its seed and length. A workload uses few, so that deduplication hits are common.
@@ -39,15 +41,41 @@ pub enum Edit {
     RemoveWhileOpen,
 }
 
+/// A step that gives trees other roots. Its result has tests of its own; here it has to be atomic and durable.
+#[derive(Clone, Debug)]
+pub enum Upheaval {
+    Rollback(String),
+    Promote(String),
+    Merge(String, Side),
+    Purge(String),
+}
+
 #[derive(Clone, Debug)]
 pub enum Step {
-    Edit { tree: String, path: String, edit: Edit },
+    Edit {
+        tree: String,
+        path: String,
+        edit: Edit,
+    },
     Sync,
-    Branch { kind: RefKind, name: String, from: String },
-    Delete { kind: RefKind, name: String },
+    Branch {
+        kind: RefKind,
+        name: String,
+        from: String,
+    },
+    Delete {
+        kind: RefKind,
+        name: String,
+    },
     /// So many other steps fall between the mark and the sweep.
-    Collect { options: CollectOptions, races: usize },
-    Compact { max_move_bytes: u64 },
+    Collect {
+        options: CollectOptions,
+        races: usize,
+    },
+    Compact {
+        max_move_bytes: u64,
+    },
+    Upheaval(Upheaval),
     Scrub,
     Reindex,
 }
@@ -85,6 +113,7 @@ impl Habits {
             12..18 => Step::Compact { max_move_bytes: if random.u8(..4) == 0 { 20_000 } else { u64::MAX } },
             18 => Step::Scrub,
             19 => Step::Reindex,
+            20..22 => Step::Upheaval(Upheaval::Purge(format!("f{}", random.u8(..4)))),
             _ => self.user_step(state, random),
         }
     }
@@ -100,6 +129,14 @@ impl Habits {
                 Step::Branch { kind, name: free_name, from: name.clone() }
             }
             30..38 if *kind != RefKind::Main => Step::Delete { kind: *kind, name: name.clone() },
+            38..48 if *kind != RefKind::Main && !state.contains_key(KEPT) => {
+                Step::Upheaval(match (kind, random.u8(..3)) {
+                    (RefKind::Snapshot, _) => Upheaval::Rollback(name.clone()),
+                    (_, 0) => Upheaval::Promote(name.clone()),
+                    (_, 1) => Upheaval::Merge(name.clone(), Side::Fork),
+                    _ => Upheaval::Merge(name.clone(), Side::Parent),
+                })
+            }
             _ => self.edit(state, if *kind == RefKind::Snapshot { "main" } else { name }, random),
         }
     }
@@ -130,12 +167,17 @@ impl Habits {
 impl Step {
     /// Whether its success promises that it and all before it are durable.
     pub fn acknowledges(&self) -> bool {
-        matches!(self, Self::Sync | Self::Branch { .. } | Self::Delete { .. })
+        matches!(self, Self::Sync | Self::Branch { .. } | Self::Delete { .. } | Self::Upheaval(_))
     }
 
-    /// The model: what the step makes of `state`.
-    pub fn foresee(&self, state: &mut State) {
+    /// The model: what the step makes of `state`. An upheaval is tried on a copy of the disk, which holds `state`.
+    pub fn foresee(&self, state: &mut State, disk: &SimulatedDisk) {
         match self {
+            Self::Upheaval(upheaval) => {
+                let twin = Machine::start_cached(&killed(disk, true)).unwrap();
+                upheaval.perform(&twin).unwrap();
+                *state = twin.state().unwrap();
+            }
             Self::Edit { tree, path, edit } => {
                 let files = Arc::make_mut(&mut state.get_mut(tree).unwrap().1);
                 let mut bytes = files.remove(path).unwrap_or_default();
@@ -163,14 +205,34 @@ impl Step {
         match self {
             Self::Edit { tree, path, edit } => edit.perform(&*machine.tree(tree)?, path.as_bytes()),
             Self::Sync => volume.sync(),
-            Self::Branch { kind, name, from } => volume.branch(*kind, Some(name), from).map(drop),
-            Self::Delete { kind, name } => volume.delete(*kind, std::slice::from_ref(name), false).map(drop),
+            Self::Branch { kind, name, from } => volume.branch(*kind, Some(name), &machine.real_name(from)?).map(drop),
+            Self::Delete { kind, name } => volume.delete(*kind, &[machine.real_name(name)?], false).map(drop),
             Self::Collect { options, .. } => collector.collect_pausing(options, progress, after_marking).map(drop),
             &Self::Compact { max_move_bytes } => {
                 collector.compact(CompactionGoal { max_move_bytes, ..CompactionGoal::THOROUGH }, progress).map(drop)
             }
+            Self::Upheaval(upheaval) => upheaval.perform(machine),
             Self::Scrub => volume.store().begin_maintenance().scrub(progress),
             Self::Reindex => collector.reindex(progress),
+        }
+    }
+}
+
+impl Upheaval {
+    fn perform(&self, machine: &Machine) -> Result<()> {
+        let (volume, into, progress) = (&machine.volume, Some("main"), &Progress::default());
+        match self {
+            Self::Rollback(snapshot) => rollback(volume, snapshot, into, false).map(drop),
+            Self::Promote(fork) => {
+                promote(volume, fork, &PromoteOptions { into, force: true, dry_run: false }, progress).map(drop)
+            }
+            Self::Merge(fork, side) => {
+                merge(volume, fork, &MergeOptions { into, prefer: Some(*side), dry_run: false }, progress).map(drop)
+            }
+            Self::Purge(path) => {
+                let options = PurgeOptions { missing_ok: true, dry_run: false };
+                purge(volume, &machine.collector, &[path.clone().into()], options, progress).map(drop)
+            }
         }
     }
 }

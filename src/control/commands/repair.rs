@@ -1,32 +1,50 @@
 //! `repair`.
 
+use std::cell::RefCell;
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use nix::errno::Errno;
 use serde::{Deserialize, Serialize};
 
+use super::transfer::open_remote;
 use crate::control::{Call, Outcome, Service};
 use crate::error::{Context, Error, Result};
 use crate::progress::Progress;
+use crate::remote::{Environment, Inventory, Location};
 use crate::repair::{RepairOptions, RepairReport, Source, repair};
 use crate::store::disk::HostDisk;
-use crate::store::{Store, StoreOptions};
-use crate::text::{escape, show, unescape};
+use crate::store::{Hash, Packed, Store, StoreOptions};
+use crate::text::{show, unescape};
 
 #[derive(Clone, Debug, clap::Args, Serialize, Deserialize)]
 pub struct Args {
     /// List what would be mended and what would be given up, and change nothing
     #[arg(long)]
     pub dry_run: bool,
-    /// Take lost entries from this store, which is not mounted
-    #[arg(long, value_name = "STORE")]
+    /// First take lost entries from this store, which is not mounted, or from a remote that snapshots were pushed to
+    #[arg(long, value_name = "STORE|URL")]
     #[serde(skip)]
     pub from: Option<PathBuf>,
-    /// The same as an absolute path, escaped.
+    /// The same in a form that means the same to the daemon.
     #[arg(skip)]
-    source: Option<String>,
+    origin: Option<Origin>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+enum Origin {
+    /// An absolute path, escaped.
+    Store(String),
+    Remote(String, Environment),
+}
+
+impl Source for RefCell<Inventory<'_>> {
+    fn entries(&self, hashes: &[Hash]) -> Result<Vec<Packed>> {
+        self.borrow_mut().fetch_all(hashes)
+    }
 }
 
 impl Args {
@@ -35,23 +53,35 @@ impl Args {
     }
 
     pub fn prepare(&mut self) -> Result<()> {
-        if let Some(path) = &self.from {
-            let path = path.canonicalize().context(format_args!("open {}", show(path)))?;
-            self.source = Some(escape(path.as_os_str().as_encoded_bytes()));
-        }
+        let Some(from) = &self.from else { return Ok(()) };
+        self.origin = Some(match from.to_str().filter(|text| text.contains("://") || from.is_dir()) {
+            Some(url) => {
+                let mut url = url.to_owned();
+                Location::make_absolute(&mut url)?;
+                Origin::Remote(url, Environment::of_this_process())
+            }
+            None => Origin::Store(show(&from.canonicalize().context(format_args!("open {}", show(from)))?)),
+        });
         Ok(())
     }
 
     pub fn run(&self, service: &Service, call: &mut Call<'_>) -> Result<Outcome> {
-        let path = self.source.as_ref().map(|path| PathBuf::from(OsString::from_vec(unescape(path))));
-        let source = path.map(|path| open_other(service, &path, call.progress)).transpose()?;
-        let options = RepairOptions {
-            dry_run: self.dry_run,
-            source: source.as_ref().map(|store| store as &dyn Source),
-            owner: service.owner,
-            is_mounted: service.mount.get().is_some(),
+        let repair_from = |source: Option<&dyn Source>| {
+            let is_mounted = service.mount.get().is_some();
+            let options = RepairOptions { dry_run: self.dry_run, source, owner: service.owner, is_mounted };
+            repair(&service.volume, &options, call.progress)
         };
-        let report = repair(&service.volume, &options, call.progress)?;
+        let report = match &self.origin {
+            None => repair_from(None)?,
+            Some(Origin::Store(path)) => {
+                let path = PathBuf::from(OsString::from_vec(unescape(path)));
+                repair_from(Some(&open_other(service, &path, call.progress)?))?
+            }
+            Some(Origin::Remote(url, environment)) => {
+                let remote = open_remote(url, environment, false, service, call)?;
+                repair_from(Some(&RefCell::new(Inventory::list(&remote)?)))?
+            }
+        };
         let mut outcome = Outcome::new(&report, describe(&report))?;
         let is_whole = report.mended.is_empty() && report.losses.is_empty() && report.fetched_entries == 0;
         // A script must not take a repair that has cost files for a success.
@@ -65,8 +95,15 @@ impl Args {
 }
 
 fn open_other(service: &Service, path: &Path, progress: &Progress) -> Result<Store> {
-    if path == service.path || service.mount.get().is_some_and(|mount| path.starts_with(&mount.directory)) {
-        let message = format!("{} is the store that is being repaired, or lies inside it", show(path));
+    if let Some(mount) = service.mount.get() {
+        if ![0, nix::unistd::geteuid().as_raw()].contains(&service.owner.0) {
+            let message = format!("another user has mounted this store, and its daemon opens no {}", show(path));
+            return Err(Error::refused(Errno::EPERM, message, "unmount the store, and repair it then"));
+        }
+        Location::Directory(path.into()).check_outside(&mount.directory)?;
+    }
+    if path == service.path {
+        let message = format!("{} is the store that is being repaired", show(path));
         return Err(Error::invalid(message, "name a copy of the store, or one that has received its snapshots"));
     }
     let options = StoreOptions { writable: false, salvage: true, ..StoreOptions::default() };
@@ -85,7 +122,9 @@ fn describe(report: &RepairReport) -> String {
     let losses = report.losses.iter().map(|loss| format!("{lost}: {}: {}: {}\n", loss.reference, loss.path, loss.fate));
     let verdict = match (report.mended.len(), report.fetched_entries, report.losses.len()) {
         (0, 0, 0) if report.lost_entries == 0 => "nothing to repair".into(),
-        (faults, entries, paths) => format!("{faults} faults {mended}, {entries} entries {fetched}, {paths} paths {lost}"),
+        (faults, entries, paths) => {
+            format!("{faults} faults {mended}, {entries} entries {fetched}, {paths} paths {lost}")
+        }
     };
     faults.chain(losses).chain([verdict]).collect()
 }

@@ -10,6 +10,7 @@ use super::{BLOCK_BYTES, Disk, File, Mapping, Usage};
 
 const BLOCK: usize = BLOCK_BYTES as usize;
 const SECTOR_BYTES: usize = 512;
+const UNLIMITED_BYTES: u64 = 1 << 40;
 
 /// A sparse file. Clones share their blocks.
 #[derive(Clone, Default, PartialEq, Eq)]
@@ -188,7 +189,7 @@ impl State {
     fn available_bytes(&self) -> u64 {
         let named = [Some(0), self.index, self.draft].into_iter().flatten();
         let used: usize = named.map(|file| self.files[file].visible.blocks.len()).sum();
-        self.capacity_bytes.unwrap_or(1 << 40).saturating_sub(used as u64 * BLOCK_BYTES)
+        self.capacity_bytes.unwrap_or(UNLIMITED_BYTES).saturating_sub(used as u64 * BLOCK_BYTES)
     }
 }
 
@@ -245,6 +246,12 @@ impl SimulatedDisk {
     /// Limits what the data file and the index may take together.
     pub fn set_capacity(&self, capacity_bytes: Option<u64>) {
         self.0.lock().capacity_bytes = capacity_bytes;
+    }
+
+    /// As if another program took every block that is free.
+    pub fn take_free_space(&self) {
+        let mut state = self.0.lock();
+        state.capacity_bytes = Some(state.capacity_bytes.unwrap_or(UNLIMITED_BYTES) - state.available_bytes());
     }
 
     pub fn set_punching(&self, supported: bool) {
