@@ -133,3 +133,14 @@ fn compaction_keeps_to_its_limit_and_a_finished_one_changes_nothing() {
     mount.remount();
     (0..160).step_by(4).for_each(|file| assert_content(mount.path(format!("{file}")), random_bytes(file, 256 * KIB)));
 }
+
+#[test]
+fn snapshot_fails_if_mapped_pages_find_no_room() {
+    let mount = Mount::on_tmpfs(32 * MIB, "");
+    let file = fs::File::create_new(mount.path("mapped")).unwrap();
+    file.set_len(40 * MIB).unwrap();
+    let mut mapping = map_shared(&file);
+    mapping.copy_from_slice(&random_bytes(1, 40 * MIB));
+    mount.fsctl(&["snapshot", "create", "short"]).fails(1, "space");
+    assert!(mount.snapshot_names().is_empty());
+}

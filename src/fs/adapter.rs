@@ -258,7 +258,10 @@ impl fuser::Filesystem for Adapter {
         let _turn = self.gate.enter(request.pid());
         let is_writeback = how.contains(WriteFlags::FUSE_WRITE_CACHE);
         let write = Write { offset, data, flags: flags.0, is_writeback, drop_set_ids: how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID).then(|| caller(request)) };
-        answer!(reply, self.filesystem.write(id, handle.into(), &write), () => reply.written(data.len() as u32));
+        let len = data.len() as u32;
+        answer!(reply, self.filesystem.write(id, handle.into(), &write), stale => {
+            self.filesystem.after_dropping_pages(id, stale.map(|offset| (offset, len.into())), move |_| reply.written(len));
+        });
     }
 
     fn fallocate(&self, request: &Request, id: INodeNo, handle: FileHandle, offset: u64, len: u64, mode: i32, reply: ReplyEmpty) {
@@ -268,7 +271,11 @@ impl fuser::Filesystem for Adapter {
 
     fn lseek(&self, request: &Request, id: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
         let _turn = self.gate.enter(request.pid());
-        answer!(reply, self.filesystem.seek(id, offset, whence), offset => reply.offset(offset as i64));
+        // A mapping may have filled a hole.
+        let mapped = (self.filesystem.kernel.open_files.get(id).mappable > 0).then_some((offset.max(0) as u64, 0));
+        self.filesystem.after_dropping_pages(id, mapped, move |filesystem| {
+            answer!(reply, filesystem.seek(id, offset, whence), offset => reply.offset(offset as i64));
+        });
     }
 
     fn copy_file_range(

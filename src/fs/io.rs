@@ -63,7 +63,16 @@ impl Filesystem {
         tree.read_checked(ino, offset, len as usize, |workspace| handle.check(workspace, ino))
     }
 
-    pub fn write(&self, id: INodeNo, handle: Handle, write: &Write<'_>) -> Result<()> {
+    /// Returns the offset of pages that the kernel must drop before it gets its answer, if there are any.
+    pub fn write(&self, id: INodeNo, handle: Handle, write: &Write<'_>) -> Result<Option<u64>> {
+        self.try_write(id, handle, write).inspect_err(|error| {
+            if write.is_writeback {
+                self.kernel.note_failed_writeback(error);
+            }
+        })
+    }
+
+    fn try_write(&self, id: INodeNo, handle: Handle, write: &Write<'_>) -> Result<Option<u64>> {
         let (tree, ino) = self.file(id)?;
         // The kernel picks the offset of an append, from a size that it doesn't ask for again.
         let is_append = write.flags & libc::O_APPEND != 0 && !write.is_writeback;
@@ -82,17 +91,13 @@ impl Filesystem {
             let kernel = self.kernel.clone();
             self.in_background(move || kernel.drop_pages(id, 0, 0));
         }
-        if handle.direct && !write.is_writeback {
-            // The kernel drops the pages before a direct write, and a reader may have fetched them again since.
-            if self.kernel.open_files.get(id).was_read {
-                self.kernel.drop_pages(id, offset, write.data.len() as u64);
-            }
-            // For a cached write, the kernel asks for the sync itself.
-            if write.flags & libc::O_DSYNC != 0 {
-                self.volume.commit()?;
-            }
+        let is_direct = handle.direct && !write.is_writeback;
+        // For a cached write, the kernel asks for the sync itself.
+        if is_direct && write.flags & libc::O_DSYNC != 0 {
+            self.volume.commit()?;
         }
-        Ok(())
+        // The kernel drops the pages before a direct write, and a reader may have fetched them again since.
+        Ok((is_direct && self.kernel.open_files.get(id).was_read).then_some(offset))
     }
 
     pub fn fallocate(&self, id: INodeNo, handle: Handle, offset: u64, len: u64, mode: i32) -> Result<()> {
@@ -119,10 +124,6 @@ impl Filesystem {
             return Err(Errno::EINVAL.into());
         }
         let (offset, to_data) = (u64::try_from(offset).map_err(|_| Errno::ENXIO)?, whence == libc::SEEK_DATA);
-        if self.kernel.open_files.get(id).mappable > 0 {
-            // A mapping may have filled a hole. The caller holds the inode's lock, which writing pages back doesn't need.
-            self.kernel.drop_pages(id, offset, 0);
-        }
         tree.view(|workspace| workspace.seek(ino, offset, to_data))
     }
 

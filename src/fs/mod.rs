@@ -76,7 +76,23 @@ impl Filesystem {
         })
     }
 
-    /// For work that waits on the kernel, which may itself be waiting for a request to be served.
+    /// Runs `then` once the kernel has dropped a range of a file's pages, given by offset and length; with None, at once.
+    fn after_dropping_pages(
+        self: &Arc<Self>,
+        id: INodeNo,
+        range: Option<(u64, u64)>,
+        then: impl FnOnce(&Self) + Send + 'static,
+    ) {
+        let Some((offset, len)) = range else { return then(self) };
+        let filesystem = self.clone();
+        self.in_background(move || {
+            filesystem.kernel.drop_pages(id, offset, len);
+            then(&filesystem);
+        });
+    }
+
+    /// For work that waits on the kernel, which may itself be waiting for a request to be served. On the session's
+    /// own threads, enough of it at once would leave none to do that.
     fn in_background(&self, work: impl FnOnce() + Send + 'static) {
         // A reply that is dropped with the work answers EIO.
         if let Err(error) = std::thread::Builder::new().name("errand".into()).spawn(work) {

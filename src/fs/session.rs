@@ -60,8 +60,12 @@ pub fn check_device() -> Result<()> {
 impl Mount {
     /// Requests queue up from now on, until [`Mount::serve`] answers them.
     pub fn new(volume: &Arc<Volume>, request: MountRequest<'_>) -> Result<Self> {
-        let kernel =
-            Kernel { nodes: Nodes { root: request.root }, notifier: OnceLock::new(), open_files: Default::default() };
+        let kernel = Kernel {
+            nodes: Nodes { root: request.root },
+            notifier: OnceLock::new(),
+            open_files: Default::default(),
+            failed_writebacks: Default::default(),
+        };
         let (kernel, gate) = (Arc::new(kernel), Arc::new(Gate::default()));
         let filesystem = Filesystem {
             volume: volume.clone(),

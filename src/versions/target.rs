@@ -34,7 +34,7 @@ pub fn with_frozen<T>(
 ) -> Result<T> {
     // Going back to an earlier state is one of the ways to get out of a full disk.
     volume.make_room(0, Purpose::Shrink)?;
-    volume.flush_mappings();
+    volume.flush_mappings()?;
     volume.transact(Freeze::Only(&[target.id]), |transaction| {
         let target = current(transaction.catalog(), target)?;
         work(transaction, target)

@@ -8,7 +8,7 @@ use super::key::{Key, Section};
 use super::{FileKind, Ino, Inode};
 use crate::error::Result;
 use crate::store::Hash;
-use crate::tree::{Cursor, Forest, Item, Tree};
+use crate::tree::{Cursor, Forest, Tree};
 
 /// Items removed or copied between two looks at the tree.
 pub(super) const BATCH_ITEMS: usize = 256;
@@ -126,15 +126,6 @@ impl Files {
                 return Ok(());
             }
         }
-    }
-
-    /// Makes one section of an inode what it is in `source`.
-    pub fn copy_section(&mut self, source: &Self, ino: Ino, section: Section) -> Result<()> {
-        self.clear_section(ino, section)?;
-        source.section(ino, section).try_for_each(|item| {
-            let item: Item = item?;
-            self.tree.put(item.key(), item.value(), item.link().cloned())
-        })
     }
 
     pub fn target(&self, ino: Ino) -> Result<Vec<u8>> {

@@ -190,7 +190,7 @@ impl Volume {
 
     /// Makes every write so far durable, those to shared mappings too.
     pub fn sync(&self) -> Result<()> {
-        self.flush_mappings();
+        self.flush_mappings()?;
         self.commit()
     }
 

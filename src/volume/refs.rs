@@ -61,7 +61,7 @@ impl Volume {
         source: impl FnOnce(&Catalog) -> Result<Ref>,
     ) -> Result<Ref> {
         self.shared.make_room(OPERATION_COST_BYTES, Purpose::Grow)?;
-        self.flush_mappings();
+        self.flush_mappings()?;
         let row = self.transact(Freeze::NONE, |transaction| {
             let source = source(transaction.catalog())?;
             let name = name.map_or_else(|| transaction.dated_name(""), |name| Ok(name.into()))?;

@@ -107,7 +107,7 @@ pub fn purge(
         return Ok(purged);
     }
     volume.make_room(0, Purpose::Shrink)?;
-    volume.flush_mappings();
+    volume.flush_mappings()?;
     purged.rewrites = volume.transact(Freeze::All, |transaction| rewrite(volume, transaction, paths, progress))?;
 
     let named = purged.rewrites.iter().filter(|rewrite| !rewrite.paths.is_empty());

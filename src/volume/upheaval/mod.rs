@@ -11,7 +11,7 @@ use crate::error::Result;
 /// Whoever caches what the volume holds: in a mount, the kernel.
 pub trait Frontend: Send + Sync {
     /// Has every dirty page of a shared mapping written to the volume.
-    fn flush_mappings(&self);
+    fn flush_mappings(&self) -> Result<()>;
     /// Drops what is cached of these things. It is called with no lock held.
     fn invalidate(&self, upheaval: &Upheaval);
 }
@@ -44,8 +44,8 @@ impl Volume {
 
     /// Fetches what has been written to shared mappings. Whatever promises to hold all writes so far calls this first,
     /// with no lock held and not on a thread that the mount needs.
-    pub fn flush_mappings(&self) {
-        self.frontend.get().inspect(|frontend| frontend.flush_mappings());
+    pub fn flush_mappings(&self) -> Result<()> {
+        self.frontend.get().map_or(Ok(()), |frontend| frontend.flush_mappings())
     }
 }
 
