@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use super::Collector;
+use super::{Collector, Marks};
 use crate::error::{Error, Result};
 use crate::progress::Progress;
 use crate::store::{Maintenance, SegmentId, Statistics, Store};
@@ -81,7 +81,13 @@ impl Collector {
         progress: &Progress,
     ) -> Result<()> {
         let store = self.volume.store();
-        let mut mover = Mover { store, maintenance: store.begin_maintenance(), goal, progress, report, step_bytes: 0 };
+        let maintenance = store.begin_maintenance();
+        // A segment is freed for what the index lacks too, so a mark must have shown that it lacks nothing live.
+        if self.counts.lock().is_none() {
+            progress.begin("marking", store.entries());
+            Marks::of(store, &[self.volume.hold_head()?.pin.hash()], progress)?;
+        }
+        let mut mover = Mover { store, maintenance, goal, progress, report, step_bytes: 0 };
         let moved = mover.empty_sparse_segments().and_then(|()| mover.lower_last_segments());
         // Also after an error, so that what was moved pays off.
         moved.and(mover.finish_step())

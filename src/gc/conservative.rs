@@ -5,7 +5,7 @@ use fixedbitset::FixedBitSet;
 use super::{Marks, Visitor, walk};
 use crate::error::Result;
 use crate::progress::Progress;
-use crate::store::{Hash, Kind, Record, Slot, Store};
+use crate::store::{Hash, Kind, Record, Slot, Store, missing, split_references};
 
 struct Conservative {
     marks: Marks,
@@ -28,6 +28,10 @@ impl Visitor for Conservative {
             return store.references(&record.hash);
         }
         let content = store.get(&record.hash)?;
+        // A scan can't tell a reference to a lost entry from other bytes, and what lies below that entry isn't dead.
+        if let Some(lost) = split_references(&content)?.0.iter().find(|hash| store.find(hash).is_none()) {
+            return Err(missing(lost));
+        }
         let candidates = content.array_windows().map(|window| Hash(*window));
         Ok(candidates
             .filter(|hash| self.known.contains(bit_of(hash, self.known.len())) && store.find(hash).is_some())

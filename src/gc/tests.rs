@@ -330,3 +330,21 @@ fn nothing_live_is_lost_and_nothing_dead_is_left_under_concurrent_use() {
         assert!(contents(&tree(&volume, name)).unwrap() == *model, "{name}");
     }
 }
+
+#[test]
+fn nothing_is_freed_or_compacted_while_the_index_lacks_a_live_node() {
+    let (disk, volume, _) = setup();
+    write(&volume, "main", "file", 1, 600_000);
+    let node = volume.branch(RefKind::Snapshot, Some("snapshot"), "main").unwrap().root.hash;
+    write(&volume, "main", "file", 2, 1000);
+    volume.commit().unwrap();
+    let (mut data, place) = (disk.contents().0, volume.store().find(&node).unwrap().1.place);
+    place.copy_offsets().for_each(|offset| data.write(offset, &[0; 8]));
+
+    let volume = open(&SimulatedDisk::holding(data, None));
+    let (collector, entries) = (Collector::new(volume.clone()), volume.store().entries());
+    let collections = MODES.map(|mode| collector.collect(&in_mode(mode), &Progress::default()).unwrap_err());
+    let compaction = collector.compact(CompactionGoal::THOROUGH, &Progress::default()).unwrap_err();
+    collections.iter().chain([&compaction]).for_each(|error| assert!(error.to_string().contains(&node.to_string())));
+    assert_eq!(volume.store().entries(), entries);
+}

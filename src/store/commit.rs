@@ -1,6 +1,7 @@
 //! Makes what has been appended durable, and keeps the index file in step.
 
 use super::anchor::{Anchor, Stage};
+use super::disk::{Advice, BLOCK_BYTES};
 use super::index::Contents;
 use super::index::file::{self, Journal, Stamp};
 use super::{Hash, Store};
@@ -67,6 +68,8 @@ impl Store {
         self.sync(if new_epoch { Safeguard::RetireSync } else { Safeguard::CommitSync })?;
         committer.anchor = next;
         self.vital(next.write(&*self.data, &self.layout, Stage::Seal))?;
+        // Until the seal is on the disk, damage to this commit could pass for a torn write.
+        self.data.advise(Anchor::offset(next.number, Stage::Seal), BLOCK_BYTES, Advice::WriteBack);
 
         if let Some(contents) = contents {
             self.write_checkpoint(committer, &contents);

@@ -31,25 +31,28 @@ impl Store {
     pub(super) fn erase(&self, runs: &[Run], segments: &[SegmentId]) -> Result<()> {
         // A reader may have looked up one of these places before the index let go of it.
         drop(self.places.write());
-        let mut covered = Vec::with_capacity(runs.len());
+        let (mut covered, mut written) = (Vec::with_capacity(runs.len()), Ok(()));
         for run in runs {
             let generation = self.index.read().segment(self.layout.segment_at(run.range.start)).generation;
             if generation != 0 {
                 let records = self.deletion_records(run, generation);
-                self.vital(self.data.write(run.range.start, &records).context("write a deletion record"))?;
-                covered.push(run.range.start + records.len() as u64..run.range.end);
+                // A run that starts in a bad block must not stop the store. It stays dead, until compaction takes it.
+                match self.data.write(run.range.start, &records).context("write a deletion record") {
+                    Ok(()) => covered.push(run.range.start + records.len() as u64..run.range.end),
+                    Err(error) => written = Err(error),
+                }
             }
         }
         for segment in segments {
             self.vital(SegmentHeader::wipe(&*self.data, &self.layout, *segment))?;
         }
         if covered.is_empty() && segments.is_empty() {
-            return Ok(());
+            return written;
         }
         // Sync first: a punched payload under a live-looking header would be indexed again by a rebuild.
         self.sync(Safeguard::EraseSync)?;
         // Each step is tried whatever became of the others: nothing else remembers this space.
-        let released = segments.iter().map(|segment| self.release_segment(*segment)).fold(Ok(()), Result::and);
+        let released = segments.iter().map(|segment| self.release_segment(*segment)).fold(written, Result::and);
         covered.into_iter().map(|range| self.punch_whole_blocks(range)).fold(released, Result::and)
     }
 

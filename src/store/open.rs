@@ -7,12 +7,13 @@ use parking_lot::{Mutex, RwLock};
 
 use super::anchor::{Anchor, Stage};
 use super::commit::{Committer, random};
-use super::disk::Disk;
+use super::disk::{BLOCK_BYTES, Disk};
 use super::erase::Run;
 use super::index::CHECKPOINT_RECORDS_DEFAULT;
-use super::layout::{Layout, PREAMBLE_BYTES, SegmentId};
+use super::layout::{Layout, PREAMBLE_BYTES, Position, SegmentId};
 use super::log::Log;
 use super::recover::Recovery;
+use super::scan::read_insisting;
 use super::segment::SegmentHeader;
 use super::space::Space;
 use super::{Compression, Kind, Store};
@@ -128,29 +129,41 @@ impl Store {
         if last.to.generation != 0 && self.index.read().segment(last.to.segment).generation != last.to.generation {
             self.index.write().set_generation(last.to.segment, last.to.generation);
         }
+        // To append in the middle of a block, the host has to read that block.
+        let head_block = self.layout.offset_of(last.to) / BLOCK_BYTES * BLOCK_BYTES;
+        let can_append =
+            self.head_room_bytes(last.to) == 0 || read_insisting(&*self.data, head_block, BLOCK_BYTES as usize).is_ok();
         if !last.closed {
             // A process that was killed may have left the chosen commit in the host's cache alone. It must be on
             // the disk, and known to be, before anything builds on it.
             self.sync(Safeguard::RecoverySync)?;
             last.write(&*self.data, &self.layout, Stage::Seal)?;
-            self.discard_unvouched(&last)?;
+            let offset = if can_append { last.to.offset } else { last.to.offset.next_multiple_of(BLOCK_BYTES as u32) };
+            self.discard_unvouched(Position { offset, ..last.to })?;
             self.sync(Safeguard::DiscardSync)?;
         }
         self.advance(&mut committer, Anchor { epoch: random()?, closed: false, ..last })?;
         drop(committer);
-        self.erase(unerased, &[])?;
+        if let Err(error) = self.erase(unerased, &[]) {
+            tracing::warn!("cannot finish the last sweep: {error}");
+            self.check_writable()?;
+        }
         if self.index_rebuilt && !last.closed {
             // A segment whose header was half wiped is in use again, as far as a rebuild can tell.
             self.begin_maintenance().check_structure(true)?;
         }
-        self.recover_reserve(!last.closed)
+        self.recover_reserve(!last.closed)?;
+        if !can_append {
+            self.open_segment(&mut self.log.lock())?;
+        }
+        Ok(())
     }
 
     /// Removes all that was written after the last commit. It may be torn, and no later scan could tell.
-    fn discard_unvouched(&self, last: &Anchor) -> Result<()> {
-        let room = self.head_room_bytes(last.to) as usize;
+    fn discard_unvouched(&self, from: Position) -> Result<()> {
+        let room = self.head_room_bytes(from) as usize;
         if room > 0 {
-            let offset = self.layout.offset_of(last.to);
+            let offset = self.layout.offset_of(from);
             let written = match self.data.read(offset, room) {
                 Ok(tail) => tail.iter().rposition(|byte| *byte != 0).map_or(0, |last| last + 1),
                 Err(_) => room,

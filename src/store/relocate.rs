@@ -16,7 +16,7 @@ use crate::sabotage::Safeguard;
 const SLACK_BYTES: u64 = 16 * BLOCK_BYTES;
 
 impl Maintenance<'_> {
-    /// Moves a segment's entries to the open segment, and returns their size. Damaged ones stay where they are.
+    /// Moves a segment's entries to the open segment, and returns their size. One that holds damage stays as it is.
     /// The segment itself goes with the next [`Maintenance::free_empty_segments`].
     pub fn evacuate(&self, segment: SegmentId) -> Result<u64> {
         let store = self.store;
@@ -27,16 +27,19 @@ impl Maintenance<'_> {
             self.leave_open_segment()?;
         }
         let Some(stretch) = store.read_segment(segment)? else { return Ok(0) };
+        let records = stretch.entries().map(|(header, place)| Record { hash: header.hash, place });
+        let intact = |record: Record| Some((record, stretch.copies(record.place).flatten().next()?));
+        let entries: Vec<(Record, Packed)> = records.filter(|record| store.holds(record)).filter_map(intact).collect();
+        // Moving only some of them would spend the reserve and free nothing.
+        let intact_bytes: u64 = entries.iter().map(|(record, _)| record.place.span_bytes()).sum();
+        if intact_bytes < store.index.read().segment(segment).live_bytes {
+            return Ok(0);
+        }
         let mut moved_bytes = 0;
-        for (header, place) in stretch.entries() {
-            let record = Record { hash: header.hash, place };
-            if store.holds(&record)
-                && let Some(entry) = stretch.copies(place).flatten().next()
-            {
-                store.replace(&record, &entry)?;
-                moved_bytes += place.span_bytes();
-                debt.set(live_bytes.saturating_sub(moved_bytes));
-            }
+        for (record, entry) in entries {
+            store.replace(&record, &entry)?;
+            moved_bytes += record.place.span_bytes();
+            debt.set(live_bytes.saturating_sub(moved_bytes));
         }
         Ok(moved_bytes)
     }

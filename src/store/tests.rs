@@ -195,3 +195,55 @@ fn recovery_does_not_repeat_a_sweep_in_a_segment_that_was_reused_since() {
     let store = open(&SimulatedDisk::holding(data, index));
     (100..).zip(&new).for_each(|(seed, hash)| assert_eq!(store.get(hash).unwrap(), content(seed)));
 }
+
+/// Reads of the block fail, and so do writes to part of it, for which the host would have to read it.
+fn make_unreadable(disk: &SimulatedDisk, offset: u64) {
+    use super::disk::simulated::Operation;
+    let block = offset / 4096 * 4096..offset / 4096 * 4096 + 4096;
+    disk.observe(Some(Arc::new(move |_, event| {
+        let (start, end) = (event.offset, event.offset + event.len);
+        let touches = event.on_data_file && start < block.end && block.start < end;
+        let is_partial = block.start < start || end < block.end;
+        match event.operation {
+            Operation::Read if touches => Err(std::io::Error::from_raw_os_error(libc::EIO)),
+            Operation::Write if touches && is_partial => Err(std::io::Error::from_raw_os_error(libc::EIO)),
+            _ => Ok(()),
+        }
+    })));
+}
+
+#[test]
+fn unreadable_block_under_the_log_head_stops_no_write() {
+    for closed in [false, true] {
+        let disk = new_disk();
+        let store = open(&disk);
+        let last = store.find(&fill(&store, 0..3)[2]).unwrap().1.place;
+        if closed {
+            store.close(&[]).unwrap();
+        }
+        make_unreadable(&disk, last.end());
+        let store = open(&disk);
+        assert_eq!(store.get(&fill(&store, 3..5)[1]).unwrap(), content(4));
+    }
+}
+
+#[test]
+fn deletion_record_that_cannot_be_written_leaves_the_store_writable() {
+    let disk = new_disk();
+    let store = open(&disk);
+    let hashes = fill(&store, 0..8);
+    make_unreadable(&disk, store.find(&hashes[2]).unwrap().1.place.offset);
+    let keep = [0, 1, 3, 4, 5, 6, 7].map(|at| store.find(&hashes[at]).unwrap().0.index()).into_iter().collect();
+    assert!(store.begin_maintenance().sweep(&keep, &|_, _| false, false, &Progress::default()).is_err());
+    fill(&store, 8..9);
+    fill(&open(&disk), 9..10);
+}
+
+#[test]
+fn segment_that_holds_damage_is_not_half_evacuated() {
+    let disk = new_disk();
+    let store = open(&disk);
+    let hashes = fill(&store, 0..40);
+    let store = open(&damaged_at(&disk, store.find(&hashes[3]).unwrap().1.place.offset, true));
+    assert_eq!(store.begin_maintenance().evacuate(SegmentId(0)).unwrap(), 0);
+}

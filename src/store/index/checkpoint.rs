@@ -3,10 +3,12 @@
 //! A key is the top 32 bits of a hash and a slot. Hashes are spread evenly, so a search guesses its way to the right
 //! key in a few steps, whatever the size of the store.
 
+use std::hash::Hasher;
 use std::io;
 
 use super::Contents;
 use super::record::{RECORD_BYTES, Record, Slot};
+use crate::codec::checksum;
 use crate::store::Hash;
 use crate::store::disk::{File, Mapping};
 
@@ -19,11 +21,13 @@ pub struct Checkpoint {
     start: usize,
     slots: usize,
     keys: usize,
+    /// Of all its bytes, when they were known to be good.
+    checksum: u64,
 }
 
 impl Default for Checkpoint {
     fn default() -> Self {
-        Self { mapping: Box::new([]), start: 0, slots: 0, keys: 0 }
+        Self { mapping: Box::new([]), start: 0, slots: 0, keys: 0, checksum: checksum(0, &[]) }
     }
 }
 
@@ -33,12 +37,16 @@ fn key_of(hash: &Hash, slot: Slot) -> u64 {
 
 impl Checkpoint {
     /// Maps a checkpoint that lies inside the file.
-    pub fn map(file: &dyn File, start: usize, slots: usize, keys: usize) -> io::Result<Self> {
-        Ok(Self { mapping: file.map(start + slots * RECORD_BYTES + keys * KEY_BYTES)?, start, slots, keys })
+    pub fn map(file: &dyn File, start: usize, slots: usize, keys: usize, checksum: u64) -> io::Result<Self> {
+        Ok(Self { mapping: file.map(start + slots * RECORD_BYTES + keys * KEY_BYTES)?, start, slots, keys, checksum })
     }
 
     pub fn bytes(&self) -> &[u8] {
         &(*self.mapping).as_ref()[self.start..]
+    }
+
+    pub fn checksum(&self) -> u64 {
+        self.checksum
     }
 
     pub fn slots(&self) -> usize {
@@ -81,10 +89,12 @@ impl Checkpoint {
     /// Writes `contents` at `start` in a new file, through a buffer of constant size.
     pub fn write(file: &dyn File, start: usize, contents: &Contents) -> io::Result<Self> {
         let (mut buffer, mut offset) = (Vec::with_capacity(WRITE_BYTES + RECORD_BYTES), start as u64);
+        let mut hasher = twox_hash::XxHash3_64::with_seed(0);
         let mut emit = |bytes: &[u8], last: bool| -> io::Result<()> {
             buffer.extend_from_slice(bytes);
             if buffer.len() >= WRITE_BYTES || last {
                 file.write(offset, &buffer)?;
+                hasher.write(&buffer);
                 offset += buffer.len() as u64;
                 buffer.clear();
             }
@@ -108,6 +118,38 @@ impl Checkpoint {
             keys += 1;
         }
         emit(&[], true)?;
-        Self::map(file, start, slots, keys)
+        // What has rotted in the old file must not pass into the new one under a fresh checksum.
+        if checksum(0, contents.checkpoint.bytes()) != contents.checkpoint.checksum {
+            return Err(io::Error::other("the one in use is damaged"));
+        }
+        Self::map(file, start, slots, keys, hasher.finish())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::store::disk::Disk;
+    use crate::store::disk::simulated::SimulatedDisk;
+    use crate::store::{Kind, Place};
+
+    #[test]
+    fn rot_in_the_mapped_checkpoint_does_not_pass_into_the_next() {
+        let (disk, mut contents) = (SimulatedDisk::with_data(&[]), Contents::default());
+        let record =
+            Record { hash: Hash([7; 32]), place: Place { offset: 1 << 20, kind: Kind::Chunk, payload_bytes: 9 } };
+        contents.occupied.grow_and_insert(0);
+        contents.recent.insert(Slot(0), record);
+        let file = disk.draft_index().unwrap();
+        let good = Checkpoint::write(&*file, 0, &contents).unwrap();
+        file.write(3, &[0]).unwrap();
+        let rotten = Checkpoint::map(&*file, 0, 1, 1, good.checksum).unwrap();
+        contents.recent.clear();
+        for (checkpoint, is_good) in [(good, true), (rotten, false)] {
+            contents.checkpoint = Arc::new(checkpoint);
+            assert_eq!(Checkpoint::write(&*disk.draft_index().unwrap(), 0, &contents).is_ok(), is_good);
+        }
     }
 }

@@ -111,7 +111,7 @@ pub fn write(disk: &dyn Disk, layout: &Layout, stamp: Stamp, contents: &Contents
         // First, so that even an empty checkpoint lies inside the file when it is mapped.
         file.write(0, &[0; HEADER_BYTES])?;
         let checkpoint = Checkpoint::write(&*file, HEADER_BYTES, contents)?;
-        let seed = checksum(layout.store_id, checkpoint.bytes());
+        let seed = checkpoint.checksum();
         let mut header = MAGIC.to_vec();
         header.put_number(checkpoint.slots() as u64);
         header.put_number(((checkpoint.bytes().len() - checkpoint.slots() * RECORD_BYTES) / KEY_BYTES) as u64);
@@ -142,10 +142,10 @@ pub fn load(disk: &dyn Disk, layout: &Layout, anchor: &Anchor) -> Option<Loaded>
     let (slots, keys): (u32, u32) = (reader.number().ok()?, reader.number().ok()?);
     let seed: u64 = reader.number().ok()?;
     let start = HEADER_BYTES + slots as usize * RECORD_BYTES + keys as usize * KEY_BYTES;
-    if start > size || checksum_by_reading(&*file, layout, start).ok()? != seed {
+    if start > size || checksum_by_reading(&*file, start).ok()? != seed {
         return None;
     }
-    let checkpoint = Checkpoint::map(&*file, HEADER_BYTES, slots as usize, keys as usize).ok()?;
+    let checkpoint = Checkpoint::map(&*file, HEADER_BYTES, slots as usize, keys as usize, seed).ok()?;
     // Frames are far smaller than this unless the file is no index at all.
     let frames = file.read(start as u64, (size - start).min(start + (256 << 20))).ok()?;
     let journal = Journal { file: Some(file), start: start as u64, end: start as u64, seed };
@@ -153,9 +153,9 @@ pub fn load(disk: &dyn Disk, layout: &Layout, anchor: &Anchor) -> Option<Loaded>
 }
 
 /// An unreadable block is an error here. Through the mapping it would be a fatal signal.
-fn checksum_by_reading(file: &dyn File, layout: &Layout, end: usize) -> io::Result<u64> {
+fn checksum_by_reading(file: &dyn File, end: usize) -> io::Result<u64> {
     const STEP_BYTES: usize = 256 << 10;
-    let mut hasher = twox_hash::XxHash3_64::with_seed(layout.store_id);
+    let mut hasher = twox_hash::XxHash3_64::with_seed(0);
     for offset in (HEADER_BYTES..end).step_by(STEP_BYTES) {
         std::hash::Hasher::write(&mut hasher, &file.read(offset as u64, STEP_BYTES.min(end - offset))?);
     }
