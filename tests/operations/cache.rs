@@ -109,3 +109,13 @@ fn a_cache_does_not_keep_garbage_from_the_collector() {
     fs::remove_file(mount.path("cache/big")).unwrap();
     wait_until("it is collected", || mount.gc()["reclaimed_bytes"].as_u64().unwrap() >= 4 * MIB);
 }
+
+#[test]
+fn the_kernel_lets_go_of_every_evicted_file() {
+    let mount = with_cache("", "10M");
+    for _ in 0..5 {
+        (0..400).for_each(|number| fs::write(mount.path(format!("cache/{number}")), "x").unwrap());
+        wait_until("one file is left", || mount.number(&["cache", "trim", "cache", "--keep", "0"], "kept") == 1);
+        wait_until("the others take no space", || mount.number(&["status"], "inodes") == 3);
+    }
+}
