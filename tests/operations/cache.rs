@@ -72,7 +72,10 @@ fn only_directories_that_were_asked_for_are_caches() {
     mount.fsctl(&["cache", "set", snapshot.to_str().unwrap(), "--high-water", "1M"]).fails(1, "snapshot");
     mount.fsctl(&["cache", "set", "cache", "--high-water", "1M", "--low-water", "2M"]).fails(1, "above");
     mount.fsctl(&["cache", "trim", fork.to_str().unwrap()]).fails(1, "is no cache");
-    mount.fsctl(&["cache", "set", fork.to_str().unwrap(), "--high-water", "150K"]).succeeds();
+    mount
+        .sandbox
+        .fsctl(&["-C", "data.mnt/.molt/forks/fork", "cache", "set", "cache", "--high-water", "150K"])
+        .succeeds();
     wait_until("the fork's cache is trimmed", || names_in(&fork).len() == 1);
     mount.fsctl(&["fork", "delete", "fork"]).succeeds();
     mount.unmount();

@@ -50,9 +50,12 @@ pub enum Command {
 
 #[derive(Clone, Debug, clap::Args, Serialize, Deserialize)]
 pub struct Directory {
-    /// The cache directory, in main or in a fork
+    /// A directory in main or a fork; a relative path that is not in the mount counts from the tree's root
     #[arg(value_name = "DIR", value_parser = Typed::parser(), value_hint = clap::ValueHint::DirPath)]
     directory: Typed,
+    /// The path did not lead into the mount, so it is in the tree that `-C` names.
+    #[arg(skip)]
+    is_from_root: bool,
 }
 
 /// A path from the command line. Only what it may mean travels to the daemon, the likeliest reading first.
@@ -78,7 +81,8 @@ impl Command {
         let (Self::Set { directory, .. } | Self::Unset(directory) | Self::Trim { directory, .. }) = self else {
             return Ok(());
         };
-        let Directory { directory } = directory;
+        let Directory { directory, is_from_root } = directory;
+        *is_from_root = std::path::absolute(&directory.path).is_ok_and(|path| surroundings.locate(&path).is_err());
         directory.readings = vec![surroundings.locate(&directory.path)?];
         let top = directory.path.clone();
         if let Self::Trim { keep, .. } = self {
@@ -94,7 +98,7 @@ impl Command {
         let caches = &service.caches;
         match self {
             Self::Set { directory, high_water, low_water, dry_run } => {
-                let (tree, path) = directory.resolve(service)?;
+                let (tree, path) = directory.resolve(service, call)?;
                 let cache = Cache::new(&tree, path, high_water.0, low_water.map(|size| size.0))?;
                 if *dry_run {
                     caches.require_directory(&cache)?;
@@ -105,7 +109,7 @@ impl Command {
                 Outcome::new(&listed, Outcome::table([listed.row()]))
             }
             Self::Unset(directory) => {
-                let (tree, cache) = directory.require_cache(service)?;
+                let (tree, cache) = directory.require_cache(service, call)?;
                 caches.unset(&cache)?;
                 Outcome::new(json!({ "tree": tree.name, "path": shown(&cache.path) }), "")
             }
@@ -118,7 +122,7 @@ impl Command {
                 Outcome::new(&listed, Outcome::table(listed.iter().map(Listed::row)))
             }
             Self::Trim { directory, keep, dry_run } => {
-                let (tree, cache) = directory.require_cache(service)?;
+                let (tree, cache) = directory.require_cache(service, call)?;
                 let is_here = |reading: &&TreePath| reading.tree.as_ref().is_none_or(|name| *name == tree.name);
                 let readings = |kept: &Typed| kept.readings.iter().filter(is_here).map(TreePath::bytes).collect();
                 let options =
@@ -130,14 +134,14 @@ impl Command {
 }
 
 impl Directory {
-    fn resolve(&self, service: &Service) -> Result<(Ref, &str)> {
+    fn resolve(&self, service: &Service, call: &Call<'_>) -> Result<(Ref, &str)> {
         let place = self.directory.readings.first().ok_or(Errno::EINVAL)?;
-        let name = place.tree.as_deref().unwrap_or(service.root_name());
+        let name = place.tree.as_deref().unwrap_or(if self.is_from_root { call.here } else { service.root_name() });
         Ok((service.volume.with_catalog(|catalog| catalog.require(name, None))?, &place.path))
     }
 
-    fn require_cache(&self, service: &Service) -> Result<(Ref, Cache)> {
-        let (tree, path) = self.resolve(service)?;
+    fn require_cache(&self, service: &Service, call: &Call<'_>) -> Result<(Ref, Cache)> {
+        let (tree, path) = self.resolve(service, call)?;
         let found = service.caches.list()?.into_iter().find(|(row, cache)| row.id == tree.id && cache.path == path);
         found.ok_or_else(|| {
             let hint = "`fsctl cache list` shows the caches, and `fsctl cache set` makes one";

@@ -116,7 +116,7 @@ fn wait(service: &Service, call: &Call<'_>, id: &str, polls_max: u32) -> Result<
 }
 
 /// The status, with the progress or the error.
-pub fn summary(task: &Task) -> String {
+fn summary(task: &Task) -> String {
     match (&task.error, &task.phase) {
         (Some(error), _) => format!("failed: {error}"),
         _ if task.cancel_requested && !task.status.is_final() => "stopping".into(),
