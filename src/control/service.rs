@@ -68,8 +68,12 @@ impl Service {
     /// EBUSY if another process has the store.
     pub fn open(path: &Path, options: &OpenOptions, progress: &Progress) -> Result<Arc<Self>> {
         let disk = Arc::new(HostDisk::open(path, options.store.writable)?);
-        let volume = Store::open(disk.clone(), options.store.clone(), progress)
-            .and_then(|store| Volume::open(store, &options.volume));
+        let volume = Store::open(disk.clone(), options.store.clone(), progress).and_then(|store| {
+            if options.store.salvage {
+                crate::repair::replace_lost_commit(&store)?;
+            }
+            Volume::open(store, &options.volume)
+        });
         let volume = volume.map_err(|error| match error {
             Error::Refused { errno, message, hint } => {
                 Error::Refused { errno, message: format!("{}: {message}", show(path)), hint }
