@@ -12,9 +12,7 @@ pub enum Safeguard {
     EraseSync,
     /// The sync that makes the commit which recovery has chosen durable before it is sealed.
     RecoverySync,
-    /// The sync that makes recovery's clean-up durable before new entries are written.
-    DiscardSync,
-    /// The syncs that make a closed store's seals durable.
+    /// The sync that makes a closed store's last seal durable.
     CloseSync,
     /// Checking the entries that an unsealed anchor depends on.
     VerifyUnsealed,

@@ -137,7 +137,6 @@ impl Store {
         self.log.lock().closed = true;
         let next = Anchor { closed: true, ..committer.anchor };
         self.advance(&mut committer, next)?;
-        self.sync(Safeguard::CloseSync)?;
         // The second anchor fills the other pair of blocks, and depends on nothing.
         self.advance(&mut committer, next)?;
         self.sync(Safeguard::CloseSync)?;

@@ -132,7 +132,7 @@ impl Maintenance<'_> {
                 faults.push(("an anchor".into(), offset, block));
             }
         }
-        let durable_generation = committer.anchor.to.generation;
+        let (durable_generation, is_closed) = (committer.anchor.to.generation, committer.anchor.closed);
         drop(committer);
         for (segment, used) in (0..).map(SegmentId).zip(store.segments()) {
             if !(1..=durable_generation).contains(&used.generation) {
@@ -140,6 +140,10 @@ impl Maintenance<'_> {
             }
             let copies = SegmentHeader::read_copies(data, layout, segment).unwrap_or_default();
             let copies = copies.map(|copy| copy.filter(|header| header.generation == used.generation));
+            // It may be a free segment whose wiping a crash cut short. Opening the store for writing mends it.
+            if !(is_closed || store.options.writable) && copies.iter().any(Option::is_some) {
+                continue;
+            }
             // With no `previous`, catching up through this segment gives way to a rebuild, which needs none.
             let good = copies[0]
                 .or(copies[1])

@@ -139,8 +139,8 @@ impl Store {
             self.sync(Safeguard::RecoverySync)?;
             last.write(&*self.data, &self.layout, Stage::Seal)?;
             let offset = if can_append { last.to.offset } else { last.to.offset.next_multiple_of(BLOCK_BYTES as u32) };
+            // The next anchor's sync covers this, and nothing is appended before it.
             self.discard_unvouched(Position { offset, ..last.to })?;
-            self.sync(Safeguard::DiscardSync)?;
         }
         self.advance(&mut committer, Anchor { epoch: random()?, closed: false, ..last })?;
         drop(committer);
@@ -165,7 +165,11 @@ impl Store {
         if room > 0 {
             let offset = self.layout.offset_of(from);
             let written = match self.data.read(offset, room) {
-                Ok(tail) => tail.iter().rposition(|byte| *byte != 0).map_or(0, |last| last + 1),
+                Ok(tail) => {
+                    const ZEROS: [u8; BLOCK_BYTES as usize] = [0; _];
+                    let last = tail.chunks(ZEROS.len()).rposition(|piece| *piece != ZEROS[..piece.len()]);
+                    last.map_or(0, |last| room.min((last + 1) * ZEROS.len()))
+                }
                 Err(_) => room,
             };
             self.data.write(offset, &vec![0; written]).context("write to the data file")?;

@@ -73,7 +73,8 @@ impl Recovery<'_> {
         match pairs {
             [Some((older, _)), Some((newer, stage))] => {
                 if stage == Stage::Seal || self.has_arrived(&newer)? {
-                    return Ok(newer);
+                    // A close that was cut short is a crash like any other.
+                    return Ok(Anchor { closed: newer.closed && stage == Stage::Seal, ..newer });
                 }
                 tracing::warn!("the last commit was interrupted before it was acknowledged, and is set aside");
                 // The older one needs no check: a proposal is written only after the one before it was synced.
