@@ -53,7 +53,7 @@ struct Collection<'a> {
     remote: &'a Remote<'a>,
     shelf: Shelf,
     inventory: Inventory<'a>,
-    /// All that any manifest seen so far leads to.
+    /// At least all that the manifests lead to.
     live: HashSet<Hash>,
     report: Sweep,
 }
@@ -108,11 +108,18 @@ impl Collection<'_> {
             return Err(blame(Error::damaged("it is no manifest"), &what, "nothing was deleted; delete that object"));
         }
         let snapshots = self.shelf.snapshots();
-        for manifest in snapshots.iter().map(|snapshot| &snapshot.manifest) {
-            self.mark_tree(manifest.root).map_err(|error| {
-                let hint = "nothing was deleted; mend it with `fsctl push --verify`, or `fsctl remote delete` it";
-                blame(error, &format!("the snapshot `{}` on {}", manifest.name, self.remote.location), hint)
-            })?;
+        // All trees at once take few requests. One by one, they tell which is damaged.
+        let marked = self.mark_trees(snapshots.iter().map(|snapshot| snapshot.manifest.root));
+        if matches!(marked, Err(Error::Damaged(_))) {
+            self.live.clear();
+            for manifest in snapshots.iter().map(|snapshot| &snapshot.manifest) {
+                self.mark_trees([manifest.root]).map_err(|error| {
+                    let hint = "nothing was deleted; mend it with `fsctl push --verify`, or `fsctl remote delete` it";
+                    blame(error, &format!("the snapshot `{}` on {}", manifest.name, self.remote.location), hint)
+                })?;
+            }
+        } else {
+            marked?;
         }
         let damaged = self.inventory.packs.iter().filter(|(_, state)| *state == State::Damaged);
         self.report.damaged_packs = damaged.map(|(pack, _)| Folder::Packs.key(pack.name)).collect();
@@ -120,8 +127,8 @@ impl Collection<'_> {
         Ok(notices)
     }
 
-    fn mark_tree(&mut self, root: Hash) -> Result<()> {
-        let mut unread = Vec::from_iter(self.live.insert(root).then_some(root));
+    fn mark_trees(&mut self, roots: impl IntoIterator<Item = Hash>) -> Result<()> {
+        let mut unread = Vec::from_iter(roots.into_iter().filter(|root| self.live.insert(*root)));
         while !unread.is_empty() {
             let batch = unread.split_off(unread.len().saturating_sub(NODES_AT_ONCE));
             let entries = self.inventory.fetch_all(&batch)?;

@@ -16,6 +16,7 @@ use crate::volume::{Root, Volume};
 
 /// The nodes of one level that are in memory at a time. The chunks of so many leaves are fetched together.
 const NODES_AT_ONCE: usize = 512;
+const SNAPSHOTS_AT_ONCE: usize = 64;
 
 struct Pull<'a> {
     volume: &'a Volume,
@@ -77,8 +78,19 @@ fn require_none(lost: &[Hash]) -> Result<()> {
 impl Pull<'_> {
     fn run(&mut self, queue: &[Manifest], mut base: Option<Root>) -> Result<()> {
         let progress = self.remote.progress;
-        for manifest in queue {
-            progress.begin("pulling", manifest.logical_bytes);
+        let mut fetched_until = 0;
+        for (at, manifest) in queue.iter().enumerate() {
+            // The first snapshot tends to be most of the data, and the later ones small steps that can share requests.
+            if at == fetched_until {
+                let group = &queue[at..queue.len().min(at + at.clamp(1, SNAPSHOTS_AT_ONCE))];
+                fetched_until += group.len();
+                progress.begin("pulling", group.iter().map(|manifest| manifest.logical_bytes).max().unwrap_or(0));
+                match self.fetch_subtrees(&Vec::from_iter(group.iter().map(|manifest| Seat::root(manifest.root)))) {
+                    // It comes up again below, for the snapshot that it belongs to.
+                    Ok(()) | Err(Error::Damaged(_)) => {}
+                    Err(error) => return Err(error),
+                }
+            }
             let fetched = self.fetch_subtrees(&[Seat::root(manifest.root)]);
             match fetched.and_then(|()| adopt(self.volume, manifest, base, progress)) {
                 Ok((row, is_new)) => {
@@ -99,9 +111,11 @@ impl Pull<'_> {
         Ok(())
     }
 
-    /// Brings in nodes of one level with all below them, and stores the nodes last.
+    /// Brings in nodes with all below them, and stores the nodes last.
     fn fetch_subtrees(&mut self, seats: &[Seat]) -> Result<()> {
-        let seats: Vec<&Seat> = seats.iter().filter(|seat| !self.intake.has(&seat.hash)).collect();
+        let mut seen = HashSet::new();
+        let seats: Vec<&Seat> =
+            seats.iter().filter(|seat| seen.insert(seat.hash) && !self.intake.has(&seat.hash)).collect();
         let nodes = self.read_nodes(&seats)?;
         let (mut children, mut chunks) = (Vec::new(), Vec::new());
         for (seat, node) in seats.iter().zip(&nodes) {

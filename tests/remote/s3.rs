@@ -1,10 +1,11 @@
 //! `push`, `pull` and `remote` against real S3 servers.
 
 use std::fs;
+use std::os::unix::fs::FileExt;
 
 use nix::sys::signal::Signal;
 
-use crate::common::{MIB, Mount, assert_content, random_bytes, wait_until};
+use crate::common::{MIB, Mount, assert_content, open_read_write, random_bytes, wait_until};
 use crate::server::{KEY, SECRET, Server, URL};
 use crate::{assert_same_tree, fill, two_mounts};
 
@@ -177,4 +178,21 @@ fn a_server_that_ignores_conditional_writes_takes_pushes_and_is_not_collected() 
     server.fsctl(&a, &["remote", "gc", URL]).fails(1, "does not honour conditional writes");
     assert_eq!(server.json(&a, &["remote", "gc", URL, "--dry-run"])["deleted_packs"], 2);
     server.fsctl(&a, &["push", "s3://absent"]).fails(1, "there is no such bucket");
+}
+
+#[test]
+fn repair_takes_a_damaged_chunk_from_the_remote() {
+    let mount = Mount::new();
+    let server = Server::s3s(&mount.sandbox);
+    let content = snapshot_of_noise(&mount, "one", 1, MIB);
+    server.fsctl(&mount, &["push", URL]).succeeds();
+    mount.unmount();
+    let entries = mount.json(&["dump"]);
+    let chunk = entries.as_array().unwrap().iter().find(|entry| entry["kind"] == "chunk").unwrap();
+    open_read_write(&mount.store).write_all_at(b"damage", chunk["offset"].as_u64().unwrap() + 100).unwrap();
+    mount.mount();
+    assert!(fs::read(mount.path("noise")).is_err());
+    server.fsctl(&mount, &["repair", "--from", URL]).succeeds();
+    assert_content(mount.path("noise"), content);
+    mount.assert_whole();
 }

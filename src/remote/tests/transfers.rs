@@ -45,6 +45,15 @@ fn many_snapshots_share_packs_and_keep_their_order() {
     line(&server).push(&source, &[]).unwrap();
     assert_eq!(server.keys("packs/").len(), 2);
     assert_eq!(assert_restorable(&server, &source), snapshot_names(&source));
+
+    let requests = AtomicUsize::new(0);
+    let count = |moment, _: &str, key: &str| {
+        requests.fetch_add((moment == Moment::Before && key.starts_with("packs/")).into(), SeqCst);
+        Ok(())
+    };
+    Line { server: &server, hook: &count }.pull(&new_volume(), &[]).unwrap();
+    Line { server: &server, hook: &count }.collect(IMPATIENT).unwrap();
+    assert!(requests.into_inner() < 20);
 }
 
 #[test]
