@@ -87,17 +87,19 @@ impl Daemon {
     /// Returns once the mount is gone and the store is closed.
     pub fn run(mut self) -> Result<()> {
         let mut ended = self.events.recv().ok();
+        // The store is closed even if mapped pages can't be saved, and that failure becomes the exit status.
+        let mut flushed = Ok(());
         if let Some(Event::Signal) = ended {
-            self.service.volume.flush_mappings();
+            flushed = self.service.volume.flush_mappings();
             if let Err(error) = self.unmounter.unmount() {
                 tracing::error!("cannot unmount: {error}");
             }
             ended = self.events.recv_timeout(GRACE).ok();
-            self.service.volume.flush_mappings();
+            flushed = flushed.and(self.service.volume.flush_mappings());
         }
         self.http.into_iter().for_each(HttpServer::stop);
         self.server.stop();
-        let closed = self.service.close();
+        let closed = self.service.close().and(flushed);
         if closed.is_ok() {
             logging::remove_empty_log();
         }

@@ -84,7 +84,7 @@ impl Retention<'_> {
 
     fn plan(&self, volume: &Volume, progress: &Progress) -> Result<Plan> {
         if volume.store().check_writable().is_ok() {
-            volume.sync()?;
+            volume.commit()?;
         }
         let head = volume.hold_head()?;
         let is_judged = |row: &Ref| row.kind == RefKind::Snapshot && row.name.starts_with(self.prefix);
