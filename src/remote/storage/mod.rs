@@ -27,11 +27,11 @@ pub struct Object {
 
 /// How a conditional write went.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[cfg_attr(not(feature = "remote"), allow(dead_code, reason = "only a real server answers"))]
 pub enum Creation {
     Done,
     Taken,
     /// The server says that it has no conditional writes.
-    #[cfg_attr(not(feature = "remote"), allow(dead_code, reason = "only a real server says so"))]
     Unsupported,
 }
 
