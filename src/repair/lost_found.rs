@@ -8,7 +8,7 @@ use super::Fate;
 use super::report::Fates;
 use crate::error::Result;
 use crate::text::escape;
-use crate::volume::{Blueprint, FileKind, Files, Ino, Inode, NAME_BYTES_MAX, Section, Volume};
+use crate::volume::{Blueprint, Extent, FileKind, Files, Ino, Inode, Key, NAME_BYTES_MAX, Section, Timestamp, Volume};
 
 const DIRECTORY: &[u8] = b"lost+found";
 
@@ -17,6 +17,8 @@ pub struct LostFound<'a> {
     /// The new number for the remains of each file, and under [`Ino::NONE`] for the directory. All trees use the
     /// same, so that a merge sees one file and not two.
     numbers: HashMap<Ino, Ino>,
+    /// The directory's, in all trees, for the same reason.
+    born: Timestamp,
 }
 
 fn unnamed(ino: Ino) -> Vec<u8> {
@@ -31,7 +33,7 @@ fn variants(stem: &[u8]) -> impl Iterator<Item = Vec<u8>> {
 
 impl<'a> LostFound<'a> {
     pub fn new(volume: &'a Volume) -> Self {
-        Self { volume, numbers: HashMap::new() }
+        Self { volume, numbers: HashMap::new(), born: Timestamp::now() }
     }
 
     fn number_for(&mut self, old: Ino) -> Result<Ino> {
@@ -57,7 +59,8 @@ impl<'a> LostFound<'a> {
                 None => {
                     let (ino, plain) = (self.number_for(Ino::NONE)?, Blueprint::plain(FileKind::Directory));
                     let blueprint = Blueprint { permissions: 0o700, uid: root.uid, gid: root.gid, ..plain };
-                    return files.create(Ino::ROOT, Some(&name), ino, &blueprint).map(|_| ino);
+                    files.create(Ino::ROOT, Some(&name), ino, &blueprint)?;
+                    return files.update_inode(ino, |inode| inode.born = self.born).map(|_| ino);
                 }
             }
         }
@@ -104,11 +107,11 @@ impl<'a> LostFound<'a> {
             // A program with holes in it must not run with privileges, or at all.
             files.put_inode(new, &Inode { links: 0, permissions: old.permissions & 0o666, ..old })?;
             for extent in source.section(ino, Section::Extent) {
-                files.put_extent(new, &crate::volume::Extent::decode(&extent?)?)?;
+                files.put_extent(new, &Extent::decode(&extent?)?)?;
             }
             for name in source.xattr_names(ino)?.into_iter().filter(|name| name.starts_with(b"user.")) {
                 let value = source.xattr(ino, &name)?.unwrap_or_default();
-                files.tree.put(&crate::volume::Key::new(new, Section::Xattr).name(&name), &value, None)?;
+                files.tree.put(&Key::new(new, Section::Xattr).name(&name), &value, None)?;
             }
             let suffix = names.first().map(|(_, entry)| [b"-", &entry.name[..]].concat()).unwrap_or_default();
             let saved_as = self.enter(files, new, &[format!("#{}", ino.0).as_bytes(), &suffix].concat())?;

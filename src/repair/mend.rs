@@ -1,6 +1,9 @@
 //! Decides which trees need mending, and mends each distinct one once.
 
+use std::collections::BTreeMap;
+
 use hashbrown::{HashMap, HashSet};
+use nix::errno::Errno;
 
 use super::Loss;
 use super::lost_found::LostFound;
@@ -11,7 +14,7 @@ use crate::error::{Error, Result};
 use crate::progress::Progress;
 use crate::store::{Hash, Purpose};
 use crate::text::escape;
-use crate::volume::{Files, Ino, Ref, Root, Transaction, Volume};
+use crate::volume::{Files, Ino, Ref, Root, Source, Transaction, Volume};
 
 pub struct Mender<'a> {
     volume: &'a Volume,
@@ -78,8 +81,8 @@ impl<'a> Mender<'a> {
         for (ino, range, _) in &damage.lost_data {
             let extent = files.extents(*ino, range.clone()).next().and_then(Result::ok);
             let chunk = extent.and_then(|extent| match extent.source {
-                crate::volume::Source::Chunk { link, .. } => link.stored(),
-                crate::volume::Source::Inline(_) => None,
+                Source::Chunk { link, .. } => link.stored(),
+                Source::Inline(_) => None,
             });
             if chunk.is_none_or(|chunk| self.volume.store().verify(&chunk).is_err()) {
                 lost_data.push((*ino, range.clone()));
@@ -89,7 +92,7 @@ impl<'a> Mender<'a> {
             return Ok(None);
         }
 
-        let (mut fates, mut incomplete) = (Fates::new(), std::collections::BTreeMap::<Ino, Vec<_>>::new());
+        let (mut fates, mut incomplete) = (Fates::new(), BTreeMap::<Ino, Vec<_>>::new());
         if !is_consistent {
             damage.lost_nodes.iter().try_for_each(|(hash, range, _)| files.tree.amputate(hash, &range.from))?;
             let lost_keys: Vec<_> = damage.lost_nodes.iter().map(|(_, range, _)| range.clone()).collect();
@@ -114,11 +117,7 @@ impl<'a> Mender<'a> {
         let before = is_consistent.then(|| Files::open(self.volume.forest(), root));
         if let Some(fault) = files.audit(before.as_ref(), self.progress)?.first() {
             let message = format!("inode {} cannot be mended: {}", fault.ino.0, fault.cause);
-            return Err(Error::refused(
-                nix::errno::Errno::EIO,
-                message,
-                "copy out what can be read; no tree was changed",
-            ));
+            return Err(Error::refused(Errno::EIO, message, "copy out what can be read; no tree was changed"));
         }
         fates.sort_by(|left, right| left.0.cmp(&right.0));
         Ok(Some((files, fates)))

@@ -19,10 +19,10 @@ use self::mend::Mender;
 pub use self::report::{Fate, Loss, RepairReport};
 use crate::check::Findings;
 use crate::error::{Error, Result};
-use crate::gc::Marks;
+use crate::gc::{Marks, walk};
 use crate::progress::Progress;
 use crate::store::Hash;
-use crate::volume::{Freeze, Ref, Volume};
+use crate::volume::{Freeze, Ref, TreeId, Volume};
 
 #[derive(Clone, Copy, Default)]
 pub struct RepairOptions<'a> {
@@ -48,7 +48,7 @@ pub fn repair(volume: &Volume, options: &RepairOptions<'_>, progress: &Progress)
     let promised = heal::heal(volume, &mut findings, options, &mut report, progress)?;
 
     let rows = match catalog::salvage(volume, &head, &findings, &promised, options, &mut report, progress)? {
-        None => head.catalog.refs_from(crate::volume::TreeId::MAIN).flatten().collect(),
+        None => head.catalog.refs_from(TreeId::MAIN).flatten().collect(),
         Some(rows) => {
             findings.extend(store, &rows.iter().flat_map(roots_of).collect::<Vec<_>>(), true, progress)?;
             heal::heal(volume, &mut findings, options, &mut report, progress)?;
@@ -107,7 +107,7 @@ fn has_damaged_history(volume: &Volume, mut marks: Marks, progress: &Progress) -
     let _maintenance = store.begin_maintenance();
     progress.begin("checking earlier commits", 0);
     let earlier = volume.history().skip(1).map(|commit| commit.map(|(hash, _)| hash)).collect::<Result<Vec<_>>>();
-    match earlier.and_then(|earlier| crate::gc::walk(store, &earlier, &mut marks, progress)) {
+    match earlier.and_then(|earlier| walk(store, &earlier, &mut marks, progress)) {
         Err(Error::Cancelled) => Err(Error::Cancelled),
         walked => Ok(walked.is_err()),
     }

@@ -13,7 +13,7 @@ use crate::check::overlaps;
 use crate::error::Result;
 use crate::progress::Progress;
 use crate::tree::KeyRange;
-use crate::volume::{Entry, FileKind, Files, Ino, Inode, Key, Section, Totals};
+use crate::volume::{Entry, Extent, FileKind, Files, Ino, Inode, Key, Section, Totals};
 
 /// What is still to be done for the tree to pass its audit.
 #[derive(Default)]
@@ -194,7 +194,7 @@ impl Plan {
 fn holes(files: &Files, ino: Ino, size: u64) -> Result<Vec<Range<u64>>> {
     let (mut holes, mut end) = (Vec::new(), 0);
     for extent in files.section(ino, Section::Extent) {
-        let range = crate::volume::Extent::decode(&extent?)?.range;
+        let range = Extent::decode(&extent?)?.range;
         holes.push(std::mem::replace(&mut end, range.end)..range.start);
     }
     holes.push(end..size);
