@@ -22,9 +22,11 @@ fn fill(mount: &Mount, names: &[&str]) {
 #[test]
 fn reads_from_the_page_cache_count_as_use_across_a_remount() {
     let mount = with_cache("", "500K");
-    fill(&mount, &["a", "b", "c", "d", "e"]);
-    // The second read of `a` reaches the daemon only as an open and a close.
-    ["a", "b", "c", "d", "e", "a"].into_iter().for_each(|name| drop(fs::read(mount.path("cache").join(name)).unwrap()));
+    // In a shell: a child that a parallel test is starting would hold our descriptors, and so delay their closing.
+    mount.sh("cd cache; for name in a d e b c; do head -c 100K /dev/urandom >$name; done; cat a d e b c >/dev/null");
+    mount.sync();
+    // These reads reach the daemon only as an open and a close.
+    mount.sh("cd cache; cat a d e >/dev/null");
     mount.remount();
     assert!(mount.path("cache/b").exists());
     fill(&mount, &["f"]);
