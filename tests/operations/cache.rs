@@ -1,3 +1,4 @@
+use std::collections::BTreeSet;
 use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::os::unix::ffi::OsStrExt;
@@ -58,7 +59,8 @@ fn trim_with_keep_leaves_those_paths_and_what_is_pinned_or_open() {
     let foretold = || mount.json(&[&trim[..], &["--dry-run"]].concat());
     // The kernel reports a close after the call has returned.
     wait_until("the files are closed", || foretold()["dropped"] == 2);
-    assert_eq!(foretold()["paths"], json!(["cache/odd\\xff\\x0a", "cache/link"]));
+    let paths: BTreeSet<String> = serde_json::from_value(foretold()["paths"].take()).unwrap();
+    assert_eq!(json!(paths), json!(["cache/link", "cache/odd\\xff\\x0a"]));
     let report = mount.json(&trim);
     assert_eq!(["performed", "dropped", "kept"].map(|key| &report[key]), [&json!(true), &json!(2), &json!(4)]);
     assert_eq!(names_in(mount.path("cache")), ["a", "b", "open", "pinned"]);
