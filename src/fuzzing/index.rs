@@ -42,7 +42,7 @@ impl Parts {
             check.copy_from_slice(&(checksum(0, body) as u32).to_le_bytes());
         }
         let (mut file, checkpoint) = (Content::default(), [self.records, self.keys].concat());
-        let mut seed = checksum(store_id, &checkpoint);
+        let mut seed = checksum(0, &checkpoint);
         self.header.put_number(seed);
         file.write(0, &frame(store_id, &self.header));
         file.write(HEADER_BYTES as u64, &checkpoint);

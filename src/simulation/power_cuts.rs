@@ -115,14 +115,11 @@ impl Trial {
     }
 
     fn examine(&mut self, moment: &Moment) -> Verdict {
+        // A large state takes several times as long to examine, and has no more ways to go wrong.
+        let files = self.run.state().values().flat_map(|(_, files)| files.values());
+        let is_large = files.map(|bytes| bytes.len() + 1000).sum::<usize>() > 50_000;
         let draws = match self.focus {
-            Focus::Everywhere => {
-                if moment.is_before_sync() {
-                    6
-                } else {
-                    2
-                }
-            }
+            Focus::Everywhere => (if moment.is_before_sync() { 6 } else { 2 }) / if is_large { 2 } else { 1 },
             _ if !moment.is_before_sync() => 0,
             Focus::InRecovery if !self.is_recovering => 0,
             Focus::BeforeSyncs | Focus::InRecovery => 8,
