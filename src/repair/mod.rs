@@ -69,7 +69,8 @@ pub fn repair(volume: &Volume, options: &RepairOptions<'_>, progress: &Progress)
         // Writers have gone on, so the trees are looked at once more, now that they stand still.
         progress.begin("mending trees", 0);
         losses.clear();
-        volume.flush_mappings();
+        // A mapped page that cannot be written, as to a damaged file, must not stand in the way.
+        let _ = volume.flush_mappings();
         volume.transact(Freeze::All, |transaction| {
             for row in transaction.catalog().refs()? {
                 mender.apply(transaction, &row, faulty.contains(&row.id), &mut losses)?;
