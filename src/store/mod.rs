@@ -84,7 +84,7 @@ impl Store {
     pub fn put(&self, kind: Kind, content: &Bytes) -> Result<Pin> {
         assert!(kind.has_content() && content.len() <= CONTENT_BYTES_MAX, "no entry can hold this");
         let hash = Hash::of(kind, content);
-        self.put_with(hash, || Packed::new(kind, hash, content, self.options.compression_of(kind, content.len())))
+        self.put_with(hash, || Packed::new(kind, hash, content, self.options.compression_of(kind)))
     }
 
     /// Stores an entry from elsewhere as it is, once its content has proved to match its hash. Returns that content.

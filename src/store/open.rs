@@ -41,7 +41,7 @@ impl Default for StoreOptions {
     fn default() -> Self {
         Self {
             writable: true,
-            compression: Compression::Zstd(1),
+            compression: Compression::Zstd(3),
             rebuild_index: false,
             salvage: false,
             checkpoint_records: CHECKPOINT_RECORDS_DEFAULT,
@@ -50,7 +50,7 @@ impl Default for StoreOptions {
 }
 
 impl StoreOptions {
-    pub(super) fn compression_of(&self, kind: Kind, _content_bytes: usize) -> Compression {
+    pub(super) fn compression_of(&self, kind: Kind) -> Compression {
         match self.compression {
             // Every fsync waits for its nodes, and a higher level gains little on them.
             Compression::Zstd(level) if kind != Kind::Chunk => Compression::Zstd(level.min(1)),
