@@ -116,7 +116,10 @@ impl Counts {
         for _ in 0..reader.number::<u64>()? {
             counts.excess.insert(Slot::at(reader.number()?), reader.number()?);
         }
-        Ok((counts, zstd::Decoder::with_buffer(reader.rest()).context("unpack the reference counts")?))
+        let mut low = zstd::Decoder::with_buffer(reader.rest()).context("unpack the reference counts")?;
+        // Or a frame's header could ask for 128 MiB. Level 1 uses half a megabyte.
+        low.window_log_max(21).context("unpack the reference counts")?;
+        Ok((counts, low))
     }
 
     /// Undoes [`Counts::pack`] for a store that has so many slots.

@@ -70,6 +70,11 @@ impl Layout {
         file_bytes.saturating_sub(PREAMBLE_BYTES).div_ceil(self.segment_bytes) as u32
     }
 
+    /// No record may name a segment this high. A file may have lost its end, but a forged number must not cost memory.
+    pub fn segment_limit(&self, file_bytes: u64) -> u32 {
+        self.segments_in(file_bytes).saturating_add(1 << 14)
+    }
+
     /// Each superblock's offset and bytes.
     pub fn superblocks(&self) -> [(u64, Vec<u8>); 2] {
         let mut body = Vec::new();

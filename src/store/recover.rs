@@ -43,6 +43,9 @@ pub struct Recovery<'a> {
 impl Recovery<'_> {
     pub fn run(&self) -> Result<Recovered> {
         let anchor = self.last_anchor()?;
+        if anchor.to.segment.0 >= self.layout.segment_limit(self.data.size().context("read the data file")?) {
+            return Err(unusable("most of the data file has been cut off"));
+        }
         if !self.options.rebuild_index
             && let Some(loaded) = file::load(self.disk, &self.layout, &anchor)
             && let Some(stints) = self.stints(loaded.position, anchor.to, false)?

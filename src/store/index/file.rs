@@ -149,7 +149,8 @@ pub fn load(disk: &dyn Disk, layout: &Layout, anchor: &Anchor) -> Option<Loaded>
     // Frames are far smaller than this unless the file is no index at all.
     let frames = file.read(start as u64, (size - start).min(start + (256 << 20))).ok()?;
     let journal = Journal { file: Some(file), start: start as u64, end: start as u64, seed };
-    replay(layout, anchor, checkpoint, journal, &frames).ok()?
+    let segment_limit = layout.segment_limit(disk.data().size().ok()?);
+    replay(layout, anchor, segment_limit, checkpoint, journal, &frames).ok()?
 }
 
 /// An unreadable block is an error here. Through the mapping it would be a fatal signal.
@@ -165,6 +166,7 @@ fn checksum_by_reading(file: &dyn File, end: usize) -> io::Result<u64> {
 fn replay(
     layout: &Layout,
     anchor: &Anchor,
+    segment_limit: u32,
     checkpoint: Checkpoint,
     mut journal: Journal,
     mut bytes: &[u8],
@@ -189,7 +191,7 @@ fn replay(
     let mut last_removed = Vec::new();
     for reader in later {
         memo = reader.string()?;
-        let removed = apply(&mut index, reader)?;
+        let removed = apply(&mut index, reader, segment_limit)?;
         if !removed.is_empty() {
             last_removed = removed;
         }
@@ -209,18 +211,18 @@ fn decode_generations(reader: &mut Reader<'_>) -> Result<Vec<(SegmentId, u64)>> 
 }
 
 /// Applies one frame, and returns the records that it removes, each with its segment's generation.
-fn apply(index: &mut Index, reader: &mut Reader<'_>) -> Result<Vec<(Record, u64)>> {
-    // Slots and segments are handed out lowest first, so a frame can't name one far beyond those known.
-    const LEAP_MAX: usize = 1 << 20;
+fn apply(index: &mut Index, reader: &mut Reader<'_>, segment_limit: u32) -> Result<Vec<(Record, u64)>> {
     let generations = decode_generations(reader)?;
     for (segment, generation) in &generations {
-        reader.require((segment.0 as usize) < index.segments().len() + LEAP_MAX)?;
+        reader.require(segment.0 < segment_limit)?;
         index.set_generation(*segment, *generation);
     }
-    let mut removed = Vec::new();
+    // Slots are handed out lowest first, so each change reaches at most one further.
+    let (mut removed, mut slot_limit) = (Vec::new(), index.occupied().len() as u64);
     while !reader.is_empty() {
+        slot_limit += 1;
         let tag: u64 = reader.number()?;
-        reader.require(tag >> 1 < (index.occupied().len() + LEAP_MAX) as u64)?;
+        reader.require(tag >> 1 < slot_limit)?;
         let slot = Slot::at((tag >> 1) as usize);
         let record = if tag & 1 == 1 {
             let record = Record::decode(&reader.array()?).filter(|record| index.is_in_use(record));
