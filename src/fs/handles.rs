@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use fuser::{FileHandle, INodeNo};
 use hashbrown::HashMap;
 use nix::errno::Errno;
-use parking_lot::Mutex;
+use parking_lot::{Condvar, Mutex};
 
 use crate::error::Result;
 use crate::volume::{Ino, Workspace};
@@ -43,6 +43,7 @@ impl From<FileHandle> for Handle {
 #[derive(Clone, Copy, Default)]
 pub struct OpenFile {
     handles: u32,
+    is_exclusive: bool,
     /// Handles that can both read and write, as a shared writable mapping needs.
     pub mappable: u32,
     /// It has been open for reading since it was last not open at all, so pages may be entering the cache.
@@ -50,17 +51,30 @@ pub struct OpenFile {
 }
 
 #[derive(Default)]
-pub struct OpenFiles(Mutex<HashMap<INodeNo, OpenFile>>);
+pub struct OpenFiles(Mutex<HashMap<INodeNo, OpenFile>>, Condvar);
 
 impl OpenFiles {
     /// Returns the file's state with the new handle.
     pub fn open(&self, id: INodeNo, handle: Handle) -> OpenFile {
         let mut files = self.0.lock();
+        self.1.wait_while(&mut files, |files| files.get(&id).is_some_and(|file| file.is_exclusive));
         let file = files.entry(id).or_default();
         file.handles += 1;
         file.mappable += u32::from(handle.reads && handle.writes);
         file.was_read |= handle.reads;
         *file
+    }
+
+    /// Runs `work` if the file has just one handle, the caller's, and lets it get no other meanwhile.
+    pub fn while_alone(&self, id: INodeNo, work: impl FnOnce()) {
+        let set = |is_exclusive| {
+            self.0.lock().get_mut(&id).filter(|file| file.handles == 1).map(|file| file.is_exclusive = is_exclusive)
+        };
+        if set(true).is_some() {
+            work();
+            set(false);
+            self.1.notify_all();
+        }
     }
 
     pub fn close(&self, id: INodeNo, handle: Handle) {

@@ -10,7 +10,10 @@ use super::handles::Handle;
 use super::xattr::Caller;
 use crate::error::Result;
 use crate::store::Purpose;
-use crate::volume::{Ino, LiveTree, Workspace};
+use crate::volume::{Ino, Inode, LiveTree, Workspace};
+
+/// The kernel would read ahead as much.
+const PRESENT_BYTES_MAX: u64 = 128 << 10;
 
 /// One write request.
 pub struct Write<'a> {
@@ -41,14 +44,30 @@ impl Filesystem {
         if writes && !tree.is_writable() {
             return Err(Errno::EROFS.into());
         }
-        let inode = tree.view(|workspace| workspace.files.inode(ino).inspect(|_| tree.open(ino)))?;
+        let (inode, is_first) = tree.view(|workspace| Ok((workspace.files.inode(ino)?, tree.open(ino))))?;
         let mut handle = Handle { generation: inode.generation(), reads, writes, direct: false };
         // Copying a write into the page cache too pays only if somebody reads it. Older kernels leave stale pages behind
         // a direct write, so there it takes a file that has none.
         handle.direct = !self.kernel.open_files.open(id, handle).was_read
             && (self.direct_writes_drop_pages.load(Relaxed) || inode.size == 0);
+        if is_first && !writes && flags & libc::O_DIRECT == 0 && (1..=PRESENT_BYTES_MAX).contains(&inode.size) {
+            self.present(id, &tree, ino, &inode);
+        }
         let caching = if handle.direct { FopenFlags::FOPEN_DIRECT_IO } else { FopenFlags::empty() };
         Ok((handle.into(), caching | FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_NOFLUSH))
+    }
+
+    /// Puts a small file into the page cache as it is first opened, which saves the request to read it and the one for
+    /// its attributes that follows. Other opens of the file wait meanwhile, so no page of it is locked or dirty.
+    fn present(&self, id: INodeNo, tree: &LiveTree, ino: Ino, inode: &Inode) {
+        let Ok(content) = tree.read(ino, 0, inode.size as usize) else { return };
+        self.kernel.open_files.while_alone(id, || {
+            self.kernel.store_pages(id, &content);
+            // A truncation by path or a rollback needs no open file.
+            if tree.view(|workspace| workspace.files.inode(ino)).ok().is_none_or(|now| now.changed != inode.changed) {
+                self.kernel.drop_pages(id, 0, 0);
+            }
+        });
     }
 
     pub fn release(&self, id: INodeNo, handle: Handle) {

@@ -46,6 +46,10 @@ impl Kernel {
         self.notify(|notifier| notifier.inval_inode(id, offset as i64, len as i64));
     }
 
+    pub fn store_pages(&self, id: INodeNo, content: &[u8]) {
+        self.notify(|notifier| notifier.store(id, 0, content));
+    }
+
     fn drop_name(&self, directory: Node, name: &[u8]) {
         self.notify(|notifier| notifier.inval_entry(self.nodes.id(directory), OsStr::from_bytes(name)));
     }

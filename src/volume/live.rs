@@ -37,6 +37,7 @@ pub(super) struct Use {
     /// As the kernel counts them. While there are any, an inode outlives its last name.
     pub lookups: u64,
     pub opens: u32,
+    pub was_opened: bool,
     /// It has changed behind the kernel's back, so the kernel may be wrong about where it ends.
     pub was_upset: bool,
 }
@@ -190,9 +191,14 @@ impl LiveTree {
         }
     }
 
-    pub fn open(&self, ino: Ino) {
-        self.update_use(ino, |used| used.opens += 1);
+    /// Returns whether this is the first time since the kernel came to know the inode.
+    pub fn open(&self, ino: Ino) -> bool {
+        let mut is_first = false;
+        self.update_use(ino, |used| {
+            (used.opens, is_first) = (used.opens + 1, !std::mem::replace(&mut used.was_opened, true))
+        });
         self.shared.note_use(self.id, ino);
+        is_first
     }
 
     /// Takes back one [`LiveTree::open`]. The end of a writer ends the file's stream of writes.
