@@ -99,8 +99,7 @@ impl Store {
 
     /// Moves entries into free space lower down, and shortens the data file.
     pub fn compact(&self) -> Result<Compaction> {
-        let goal = CompactionGoal { min_age: self.service.collector.policy().min_age, ..CompactionGoal::THOROUGH };
-        self.service.collector.compact(goal, &Progress::default())
+        self.service.collector.compact(CompactionGoal::THOROUGH, &Progress::default())
     }
 
     /// The name of the entry at the top of a tree, with every change so far.

@@ -6,32 +6,35 @@
 #![doc = include_str!("../examples/snapshot.rs")]
 //! ```
 
+#![warn(missing_docs)]
+
 mod api;
-pub mod check;
+mod check;
 #[doc(hidden)]
 pub mod cli;
-pub mod codec;
-pub mod control;
-pub mod error;
-pub mod fs;
+mod codec;
+mod control;
+mod courtesy;
+mod error;
+mod fs;
 #[cfg(fuzzing)]
 pub mod fuzzing;
-pub mod gc;
-pub mod policy;
-pub mod progress;
-pub mod remote;
-pub mod repair;
+mod gc;
+mod policy;
+mod progress;
+mod remote;
+mod repair;
 #[cfg(test)]
 mod replay;
-pub mod sabotage;
-pub mod signal;
+mod sabotage;
+mod signal;
 #[cfg(test)]
 mod simulation;
-pub mod store;
-pub mod text;
-pub mod tree;
-pub mod versions;
-pub mod volume;
+mod store;
+mod text;
+mod tree;
+mod versions;
+mod volume;
 
 pub use self::api::Store;
 pub use self::error::{Error, Result};

@@ -60,7 +60,7 @@ impl Findings {
         loop {
             // The next batch is on its way from the disk while this one is hashed.
             let next: Vec<Record> = chunks.by_ref().take(BATCH_CHUNKS).collect();
-            store.prefetch(next.iter().copied(), 0);
+            store.prefetch(next.iter().copied());
             for record in std::mem::replace(&mut due, next) {
                 self.lost.extend(store.verify(&record.hash).err().map(|error| (record.hash, error.to_string())));
                 progress.advance(record.place.span_bytes())?;

@@ -35,6 +35,19 @@ pub struct Daemon {
     events: mpsc::Receiver<Event>,
 }
 
+/// To be called before any thread starts. The threads take turns at the same caches, and with an arena each, every one
+/// would keep as much memory as the caches ever held.
+pub fn tune_allocator() {
+    // SAFETY: the calls take plain numbers, and no other thread is allocating.
+    #[cfg(target_env = "gnu")]
+    unsafe {
+        libc::mallopt(libc::M_ARENA_MAX, 1);
+        // Buffers of a request's size come and go all the time, and fresh pages cost more than the copy into them.
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 8 << 20);
+        libc::mallopt(libc::M_TRIM_THRESHOLD, 32 << 20);
+    }
+}
+
 fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<()> {
     std::thread::Builder::new().name(name.into()).spawn(work).map(drop).context("start a thread")
 }

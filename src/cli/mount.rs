@@ -62,6 +62,7 @@ pub fn mount(args: &MountArgs, options: MountOptions, may_create: bool) -> Resul
         };
     let endpoint = endpoint(args, &options)?;
     fs::check_device()?;
+    super::daemon::tune_allocator();
     let is_missing = args.store.symlink_metadata().is_err_and(|error| error.kind() == std::io::ErrorKind::NotFound);
     if is_missing && !(may_create && options.open.store.writable && root.0 == RefKind::Main) {
         let hint = "check the path; `moltfs mount STORE DIR` creates a new store";

@@ -10,7 +10,8 @@ use crate::store::Compression;
 use crate::text::escape;
 
 pub const HELP: &str = "Mount options, separated by commas:
-  compress=zstd[:LEVEL]|none  how new data is compressed; levels 1 to 19 [default: zstd]
+  compress=zstd[:LEVEL]|none  how new data is compressed [default: zstd]; LEVEL is 1 to 19,
+                  and without one it is 3, or 1 while a writer is waiting
   cache=SIZE      memory for the daemon's caches, at least 8M [default: 192M]
   commit=SECONDS  how long a change may stay in memory, up to 3600 [default: 5]
   gc=auto|manual  with manual, nothing is collected unless asked [default: auto]
@@ -127,7 +128,7 @@ impl MountOptions {
 fn compression(value: Option<&str>) -> Option<Compression> {
     match value? {
         "none" => Some(Compression::None),
-        "zstd" => Some(crate::store::StoreOptions::default().compression),
+        "zstd" => Some(Compression::Adaptive),
         other => {
             other.strip_prefix("zstd:")?.parse().ok().filter(|level| (1..=19).contains(level)).map(Compression::Zstd)
         }

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::compact::shrinkable_percent;
-use super::{CollectOptions, Collector, CompactionGoal, Mode};
+use super::{CollectOptions, Collector, CompactionGoal, Mode, Policy};
 use crate::error::{Error, Result};
 use crate::progress::Progress;
 use crate::signal::Signal;
@@ -19,8 +19,8 @@ const GLANCE: Duration = Duration::from_millis(100);
 /// The wait before a run that no commit has called for.
 const RETRY: Duration = Duration::from_secs(5);
 const RETRY_AFTER_ERROR: Duration = Duration::from_secs(300);
-/// With this much of the file to gain, compaction no longer gives way to writers.
-const URGENT_PERCENT: u64 = 33;
+/// Beside writers, only segments that are less full than this are emptied.
+const BUSY_FILL_PERCENT: u64 = 60;
 
 pub struct Autopilot {
     collector: Arc<Collector>,
@@ -83,19 +83,11 @@ impl Autopilot {
     /// Returns when another run is due even without a commit.
     fn run_once(&self) -> Result<Option<Duration>> {
         let (volume, policy) = (&self.collector.volume, self.collector.policy());
-        let mut again_in = self.collect()?.then_some(RETRY);
-        let shrinkable = || volume.store().statistics().map_or(0, |statistics| shrinkable_percent(&statistics));
-        let threshold = u64::from(policy.compact_percent);
-        if shrinkable() >= threshold.max(1) {
-            let is_urgent = shrinkable() >= URGENT_PERCENT.max(threshold);
-            let give_way = || volume.has_changes() && !is_urgent;
-            let goal = CompactionGoal {
-                fill_percent: 100 - (threshold / 2).clamp(8, 50),
-                max_move_bytes: u64::MAX,
-                min_age: policy.min_age,
-                give_way: &give_way,
-            };
-            self.collector.compact(goal, &self.progress)?;
+        let mut again_in = self.collect(true)?.then_some(RETRY);
+        self.compact(policy)?;
+        // Otherwise another commit is coming, and with it another run.
+        if !volume.has_changes() {
+            volume.store().begin_maintenance().erase_short_runs()?;
         }
         // The oldest commit leaves the undo window when the one after it is old enough.
         if let [.., (_, successor), _] = self.collector.undo_window(volume.head(), policy.min_age)?[..] {
@@ -105,22 +97,38 @@ impl Autopilot {
         Ok(again_in)
     }
 
-    /// Returns whether pins kept anything.
-    fn collect(&self) -> Result<bool> {
-        let options = CollectOptions {
-            mode: Mode::Refcount,
-            min_age: self.collector.policy().min_age,
-            ..CollectOptions::default()
-        };
-        Ok(self.collector.collect(&options, &self.progress)?.had_pins)
+    fn compact(&self, policy: Policy) -> Result<()> {
+        let (volume, threshold) = (&self.collector.volume, u64::from(policy.compact_percent));
+        let shrinkable = shrinkable_percent(&volume.store().statistics()?);
+        if shrinkable < threshold.max(1) {
+            return Ok(());
+        }
+        if volume.has_changes() {
+            // Writers come first, but one that never pauses must not make the store grow without end. So only what is
+            // cheap is done beside it, and the file keeps its length, since the writer will use that space.
+            let goal = CompactionGoal { fill_percent: BUSY_FILL_PERCENT, shortens: false, ..CompactionGoal::THOROUGH };
+            return self.collector.compact_segments(goal, &mut Default::default(), &self.progress);
+        }
+        let (fill_percent, give_way) = (100 - (threshold / 2).clamp(8, 50), &|| volume.has_changes());
+        self.collector
+            .compact(CompactionGoal { fill_percent, give_way, ..CompactionGoal::THOROUGH }, &self.progress)
+            .map(drop)
     }
 
-    /// Overwrites make garbage faster than commits come. So the rest ends early once the store has grown by a fifth.
+    /// Returns whether pins kept anything.
+    fn collect(&self, in_haste: bool) -> Result<bool> {
+        let options = CollectOptions { mode: Mode::Refcount, in_haste, ..CollectOptions::default() };
+        let collection = self.collector.collect(&options, &self.progress)?;
+        tracing::debug!("{collection:?}");
+        Ok(collection.had_pins)
+    }
+
+    /// Overwrites make garbage faster than commits come. So the rest ends early once the store has grown by an eighth.
     fn rest(&self, duration: Duration) {
         const GROWTH_BYTES_MIN: u64 = 32 << 20;
         let (volume, until) = (&self.collector.volume, Instant::now() + duration);
         let live_bytes = || volume.store().live_bytes();
-        let limit_bytes = live_bytes() + (live_bytes() / 5).max(GROWTH_BYTES_MIN);
+        let limit_bytes = live_bytes() + (live_bytes() / 8).max(GROWTH_BYTES_MIN);
         let head = volume.head().1.sequence;
         let is_due = || Instant::now() >= until && (!volume.has_changes() || volume.head().1.sequence != head);
         while !is_due() && self.wake.pause(GLANCE) {
@@ -132,7 +140,7 @@ impl Autopilot {
 
     /// On the thread of a writer who has found the disk full.
     fn reclaim(&self) -> Result<()> {
-        self.collect()?;
+        self.collect(false)?;
         if self.collector.volume.store().statistics()?.writable_bytes < self.collector.volume.store().segment_bytes() {
             self.collector.compact_segments(CompactionGoal::THOROUGH, &mut Default::default(), &self.progress)?;
         }

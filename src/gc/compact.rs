@@ -20,21 +20,27 @@ pub struct CompactionGoal<'a> {
     pub fill_percent: u64,
     pub max_move_bytes: u64,
     /// For the collection that frees chunks whose slivers have been stored again.
-    pub min_age: Duration,
+    pub min_age: Option<Duration>,
+    /// Whether the last segments are moved down too, and what hasty collections have left is erased.
+    pub shortens: bool,
     /// Asked before each segment. True ends the compaction early.
     pub give_way: &'a dyn Fn() -> bool,
 }
 
 impl CompactionGoal<'_> {
     pub const THOROUGH: Self =
-        Self { fill_percent: 92, max_move_bytes: u64::MAX, min_age: Duration::ZERO, give_way: &|| false };
+        Self { fill_percent: 92, max_move_bytes: u64::MAX, min_age: None, shortens: true, give_way: &|| false };
 }
 
+/// What a compaction did.
 #[derive(Clone, Debug, Default, Serialize)]
 #[non_exhaustive]
 pub struct Compaction {
+    /// What the entries that were moved take.
     pub moved_bytes: u64,
+    /// The data file's length before.
     pub file_bytes_before: u64,
+    /// Its length after.
     pub file_bytes_after: u64,
     /// Bytes of files that were stored again, to free chunks of which little was still used.
     pub rewritten_bytes: u64,
@@ -88,9 +94,12 @@ impl Collector {
             Marks::of(store, &[self.volume.hold_head()?.pin.hash()], progress)?;
         }
         let mut mover = Mover { store, maintenance, goal, progress, report, step_bytes: 0 };
-        let moved = mover.empty_sparse_segments().and_then(|()| mover.lower_last_segments());
+        let moved = mover
+            .empty_sparse_segments()
+            .and_then(|()| if goal.shortens { mover.lower_last_segments() } else { Ok(()) });
         // Also after an error, so that what was moved pays off.
-        moved.and(mover.finish_step())
+        let finished = mover.finish_step();
+        moved.and(finished).and(if goal.shortens { mover.maintenance.erase_short_runs() } else { Ok(()) })
     }
 }
 

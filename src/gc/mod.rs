@@ -30,6 +30,7 @@ use crate::volume::{Commit, Timestamp, Volume};
 /// How live entries are told from dead ones. All modes share one sweep.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
 pub enum Mode {
     /// Walk all that is live, and audit the reference counts
     #[default]
@@ -40,26 +41,35 @@ pub enum Mode {
     Conservative,
 }
 
+/// How to collect. Start from the default, which is what `fsctl gc --no-compact` does.
 #[derive(Clone, Debug, Default)]
+#[non_exhaustive]
 pub struct CollectOptions {
+    /// How live entries are found.
     pub mode: Mode,
     /// Count the garbage, and free none.
     pub dry_run: bool,
-    /// Spare every state that the store has been in during this long.
-    pub min_age: Duration,
+    /// Spare every state that the store has been in during this long. None: the store's setting `gc.min_age`.
+    pub min_age: Option<Duration>,
     /// A limit for mark-sweep's marks.
     pub max_memory_bytes: Option<u64>,
+    /// Leave short runs of garbage to a later collection, or to the compaction that follows.
+    pub(crate) in_haste: bool,
 }
 
 /// What a collection found.
 #[derive(Clone, Debug, Default, Serialize)]
 #[non_exhaustive]
 pub struct Collection {
+    /// How live entries were found.
     pub mode: Mode,
+    /// Nothing was freed.
     pub dry_run: bool,
     /// Main, the snapshots and forks, and the earlier commits that were spared.
     pub versions_scanned: u64,
+    /// The entries that stay.
     pub live_entries: u64,
+    /// The entries that go.
     pub garbage_entries: u64,
     /// What the garbage took in the data file.
     pub reclaimed_bytes: u64,
@@ -67,8 +77,11 @@ pub struct Collection {
     pub corrected_counts: u64,
     /// A Bloom filter was used, so some garbage may be left.
     pub approximate: bool,
+    /// What the marks or counts took.
     pub mark_memory_bytes: u64,
+    /// The time until the sweep began, the commit before the mark included.
     pub mark_ms: u64,
+    /// The sweep's time.
     pub sweep_ms: u64,
     /// Something was kept only because it was pinned, so there may be garbage soon with no further commit.
     #[serde(skip)]
@@ -146,6 +159,9 @@ impl Collector {
         report.had_pins |= swept.spared > 0;
         if !options.dry_run {
             maintenance.free_empty_segments()?;
+            if !options.in_haste {
+                maintenance.erase_short_runs()?;
+            }
             store.trim()?;
         }
         report.sweep_ms = started.elapsed().as_millis() as u64;
@@ -160,7 +176,9 @@ impl Collector {
         report: &mut Collection,
     ) -> Result<Vec<Hash>> {
         // This very commit: right after a later one, a live tree may hold open files that no root of that one has.
-        let commits = self.undo_window(self.volume.commit_now()?, options.min_age)?;
+        let newest = self.volume.commit_now()?;
+        // Asked only now: the window may have been widened while this collection waited its turn.
+        let commits = self.undo_window(newest, options.min_age.unwrap_or_else(|| self.policy().min_age))?;
         if let Some((_, oldest)) = commits.last().filter(|_| !options.dry_run) {
             self.volume.raise_floor(oldest.sequence)?;
         }
@@ -190,7 +208,8 @@ impl Collector {
         let store = self.volume.store();
         store.check_writable()?;
         let maintenance = store.begin_maintenance();
-        let roots = self.roots(&maintenance, &CollectOptions::default(), &mut Collection::default())?;
+        let options = CollectOptions { min_age: Some(Duration::ZERO), ..CollectOptions::default() };
+        let roots = self.roots(&maintenance, &options, &mut Collection::default())?;
         let slots = keep(roots[0])?.into_iter().filter_map(|hash| Some(store.find(&hash)?.0.index())).collect();
         if !Marks::of(store, &roots[..1], progress)?.slots.is_subset(&slots) {
             let hint = "delete the files and snapshots first, and then let go of their entries";
@@ -198,7 +217,8 @@ impl Collector {
         }
         let pinned = Marks::of(store, &roots[1..], progress)?;
         *self.counts.lock() = None;
-        maintenance.sweep(&slots, &|slot, _| pinned.contains(slot), false, progress)
+        let swept = maintenance.sweep(&slots, &|slot, _| pinned.contains(slot), false, progress)?;
+        maintenance.erase_short_runs().map(|()| swept)
     }
 
     /// Has the store look through its data file for entries that the index lacks.

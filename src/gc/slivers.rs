@@ -109,6 +109,7 @@ impl Collector {
                 {
                     each(row.id, ino, extent, hash, chunk_bytes);
                 }
+                crate::courtesy::offer_core();
                 progress.advance(1)?;
             }
         }

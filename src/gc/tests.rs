@@ -226,7 +226,7 @@ fn min_age_keeps_the_state_before_a_deletion() {
     volume.commit().unwrap();
     let before = format!("@{}", volume.head().1.sequence);
     tree(&volume, "main").remove_path(b"file").unwrap();
-    collect(&collector, &CollectOptions { min_age: Duration::from_secs(3600), ..in_mode(Mode::Refcount) });
+    collect(&collector, &CollectOptions { min_age: Some(Duration::from_secs(3600)), ..in_mode(Mode::Refcount) });
     volume.branch(RefKind::Snapshot, Some("undone"), &before).unwrap();
     collect(&collector, &in_mode(Mode::Refcount));
     assert_eq!(tree(&volume, "undone").read_file(b"file", 100_000).unwrap(), random_bytes(1, 100_000));

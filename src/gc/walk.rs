@@ -39,11 +39,10 @@ pub fn walk(store: &Store, roots: &[Hash], visitor: &mut dyn Visitor, progress: 
             }
         }
         if unread.len() > known + 1 {
-            store.prefetch(unread[known..].iter().copied(), 0);
+            store.prefetch(unread[known..].iter().copied());
         }
         progress.advance(references.len() as u64)?;
-        // No lock is held here, and a request that is waiting for a core gets this one.
-        std::thread::yield_now();
+        crate::courtesy::offer_core();
         let Some(record) = unread.pop() else { return Ok(()) };
         references = visitor
             .references(store, &record)

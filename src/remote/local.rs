@@ -73,7 +73,7 @@ impl<'a> Outgoing<'a> {
             found.extend((!self.seen.contains(slot.index())).then_some((slot, record)));
         }
         let records = found.iter().map(|(_, record)| *record);
-        self.store.prefetch(records.filter(|record| reads || record.place.kind.has_references()), 0);
+        self.store.prefetch(records.filter(|record| reads || record.place.kind.has_references()));
         for (slot, record) in found {
             if self.seen.contains(slot.index()) {
                 continue;

@@ -104,9 +104,10 @@ impl Habits {
             0..12 => {
                 let options = CollectOptions {
                     mode: MODES[random.usize(..3)],
-                    min_age: Duration::from_millis(if random.u8(..6) == 0 { random.u64(..60) } else { 0 }),
+                    min_age: Some(Duration::from_millis(if random.u8(..6) == 0 { random.u64(..60) } else { 0 })),
                     max_memory_bytes: (random.u8(..8) == 0).then_some(16),
                     dry_run: false,
+                    in_haste: random.u8(..3) == 0,
                 };
                 Step::Collect { options, races: random.usize(..2) * random.usize(1..5) }
             }

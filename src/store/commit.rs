@@ -41,6 +41,7 @@ impl Store {
     /// Writes an anchor unless it would say nothing new.
     pub(super) fn advance_if_needed(&self, committer: &mut Committer, next: Anchor) -> Result<()> {
         if next == committer.anchor && self.log.lock().head == next.to {
+            self.write_back_seal(next.number);
             return self.check_writable();
         }
         self.advance(committer, next)
@@ -49,6 +50,7 @@ impl Store {
     /// Makes all appended entries durable under an anchor like `next`.
     pub(super) fn advance(&self, committer: &mut Committer, mut next: Anchor) -> Result<()> {
         self.check_writable()?;
+        let new_epoch = next.epoch != committer.anchor.epoch;
         let (changes, contents) = {
             let mut log = self.log.lock();
             self.flush(&mut log)?;
@@ -58,23 +60,33 @@ impl Store {
             // Taken at the same moment as the position: the index file must know no entry that a crash could tear.
             let mut index = self.index.write();
             let due = self.is_checkpoint_due(committer, &next, index.recent_records(), index.entries());
-            (index.take_changes(), due.then(|| index.contents()))
+            // In a series, most commits leave their changes to a later frame. Recovery catches up on what is missing.
+            let can_wait = log.is_in_series() && !(due || new_epoch || next.closed || next.number.is_multiple_of(64));
+            ((!can_wait).then(|| index.take_changes()), due.then(|| index.contents()))
         };
         // The frame goes first, so that a crash never finds a new epoch in the anchor and an old one in the index.
-        let new_epoch = next.epoch != committer.anchor.epoch;
-        committer.journal.append(Stamp::of(&next), &changes, &[], new_epoch);
+        if let Some(changes) = changes {
+            committer.journal.append(Stamp::of(&next), &changes, &[], new_epoch);
+        }
 
         self.vital(next.write(&*self.data, &self.layout, Stage::Proposal))?;
         self.sync(if new_epoch { Safeguard::RetireSync } else { Safeguard::CommitSync })?;
         committer.anchor = next;
         self.vital(next.write(&*self.data, &self.layout, Stage::Seal))?;
-        // Until the seal is on the disk, damage to this commit could pass for a torn write.
-        self.data.advise(Anchor::offset(next.number, Stage::Seal), BLOCK_BYTES, Advice::WriteBack);
+        // In a series, the next commit's sync is about to do it.
+        if !self.log.lock().is_in_series() {
+            self.write_back_seal(next.number);
+        }
 
         if let Some(contents) = contents {
             self.write_checkpoint(committer, &contents);
         }
         Ok(())
+    }
+
+    /// Until a seal is on the disk, damage to its commit could pass for a torn write.
+    fn write_back_seal(&self, number: u64) {
+        self.data.advise(Anchor::offset(number, Stage::Seal), BLOCK_BYTES, Advice::WriteBack);
     }
 
     pub(super) fn sync(&self, safeguard: Safeguard) -> Result<()> {
@@ -132,7 +144,10 @@ impl Store {
         if !self.options.writable {
             return Ok(());
         }
-        let _maintenance = self.maintenance.lock();
+        let maintenance = self.begin_maintenance();
+        if let Err(error) = maintenance.erase_short_runs() {
+            tracing::warn!("cannot finish the last sweep: {error}");
+        }
         let mut committer = self.committer.lock();
         self.log.lock().closed = true;
         let next = Anchor { closed: true, ..committer.anchor };

@@ -21,6 +21,21 @@ const CHECKED_BYTES: usize = 50;
 pub enum Compression {
     None,
     Zstd(i32),
+    /// zstd at level 3, and at level 1 while a writer is waiting.
+    Adaptive,
+}
+
+impl Compression {
+    /// The zstd level for an entry, if it is to be compressed.
+    pub(super) fn level(self, kind: Kind, is_urgent: bool) -> Option<i32> {
+        match self {
+            Self::None => None,
+            // Every fsync waits for its nodes, and a higher level gains little on them.
+            _ if kind != Kind::Chunk => Some(1),
+            Self::Zstd(level) => Some(level),
+            Self::Adaptive => Some(if is_urgent { 1 } else { 3 }),
+        }
+    }
 }
 
 /// What ties a header to one life of one segment of one store.
@@ -150,10 +165,10 @@ pub struct Packed {
 
 impl Packed {
     /// Compresses `content`, which `hash` names, if that saves a sixteenth or more.
-    pub fn new(kind: Kind, hash: Hash, content: &Bytes, compression: Compression) -> Self {
-        let compressed = match compression {
-            Compression::None => None,
-            Compression::Zstd(level) => COMPRESSOR.with_borrow_mut(|context| {
+    pub fn new(kind: Kind, hash: Hash, content: &Bytes, level: Option<i32>) -> Self {
+        let compressed = match level {
+            None => None,
+            Some(level) => COMPRESSOR.with_borrow_mut(|context| {
                 let mut output = Vec::with_capacity(zstd::zstd_safe::compress_bound(content.len()));
                 context.compress(&mut output, content, level).ok()?;
                 (output.len() < content.len() - content.len() / 16).then(|| Bytes::from(output))

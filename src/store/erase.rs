@@ -7,6 +7,7 @@ use super::entry::{HEADER_BYTES, Header};
 use super::layout::SegmentId;
 use super::segment::SegmentHeader;
 use super::{Hash, Kind, Record, Store};
+use crate::courtesy::offer_core;
 use crate::error::{Context, Result};
 use crate::sabotage::Safeguard;
 
@@ -33,6 +34,7 @@ impl Store {
         drop(self.places.write());
         let (mut covered, mut written) = (Vec::with_capacity(runs.len()), Ok(()));
         for run in runs {
+            offer_core();
             let generation = self.index.read().segment(self.layout.segment_at(run.range.start)).generation;
             if generation != 0 {
                 let records = self.deletion_records(run, generation);
@@ -57,6 +59,7 @@ impl Store {
     }
 
     pub(super) fn punch_whole_blocks(&self, range: Range<u64>) -> Result<()> {
+        offer_core();
         let (start, end) = (range.start.next_multiple_of(BLOCK_BYTES), range.end / BLOCK_BYTES * BLOCK_BYTES);
         if start < end { self.data.punch(start, end - start).context("punch a hole in the data file") } else { Ok(()) }
     }

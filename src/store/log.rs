@@ -29,6 +29,11 @@ pub struct Log {
 }
 
 impl Log {
+    /// Whether the last commits were small and many.
+    pub fn is_in_series(&self) -> bool {
+        self.small_commits >= SMALL_COMMITS_MIN
+    }
+
     pub fn new(head: Position, next_generation: u64) -> Self {
         Self { head, next_generation, closed: false, small_commits: 0, paved_to: 0, buffer: Vec::new() }
     }
@@ -94,7 +99,7 @@ impl Store {
         }
         let head = u64::from(log.head.offset).next_multiple_of(BLOCK_BYTES);
         let (start, end) = (log.paved_to.max(head), (head + PAVED_BYTES).min(self.layout.segment_bytes));
-        if log.small_commits >= SMALL_COMMITS_MIN && start < end.min(head + u64::from(SMALL_COMMIT_BYTES_MAX)) {
+        if log.is_in_series() && start < end.min(head + u64::from(SMALL_COMMIT_BYTES_MAX)) {
             // Nothing depends on the zeros. Should the disk be failing, the sync will say so.
             let _ = self.data.write(self.layout.start_of(log.head.segment) + start, &vec![0; (end - start) as usize]);
             log.paved_to = end;

@@ -27,7 +27,7 @@ mod sweep;
 #[cfg(test)]
 mod tests;
 
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
@@ -42,7 +42,9 @@ use self::index::Index;
 pub use self::index::{Record, SegmentUse, Slot};
 pub use self::inspect::Statistics;
 use self::layout::Layout;
-pub use self::layout::{FORMAT_VERSION, SEGMENT_BYTES_DEFAULT, SEGMENT_BYTES_MIN, SegmentId};
+#[cfg(any(test, fuzzing))]
+pub use self::layout::SEGMENT_BYTES_MIN;
+pub use self::layout::{FORMAT_VERSION, SEGMENT_BYTES_DEFAULT, SegmentId};
 use self::log::Log;
 pub use self::open::StoreOptions;
 pub use self::pin::Pin;
@@ -65,6 +67,8 @@ pub struct Store {
     read_only: OnceLock<String>,
     /// Held by whoever sweeps, moves or scrubs entries.
     maintenance: Mutex<()>,
+    /// Dead entries that the index has durably let go of, and that still lie in the data file.
+    unerased: Mutex<Vec<erase::Run>>,
     committer: Mutex<Committer>,
     syncing: Mutex<()>,
     /// Readers share this from looking a place up until they have read it. Taking it exclusively waits for them.
@@ -73,6 +77,8 @@ pub struct Store {
     log: Mutex<Log>,
     /// The generation of the segment that the log is writing to.
     open_generation: AtomicU64,
+    /// Chunks come in faster than they are stored.
+    is_behind: AtomicBool,
     space: Mutex<Space>,
     ledger: Ledger,
     index: RwLock<Index>,
@@ -84,7 +90,9 @@ impl Store {
     pub fn put(&self, kind: Kind, content: &Bytes) -> Result<Pin> {
         assert!(kind.has_content() && content.len() <= CONTENT_BYTES_MAX, "no entry can hold this");
         let hash = Hash::of(kind, content);
-        self.put_with(hash, || Packed::new(kind, hash, content, self.options.compression_of(kind)))
+        self.put_with(hash, || {
+            Packed::new(kind, hash, content, self.options.compression.level(kind, self.is_behind.load(Relaxed)))
+        })
     }
 
     /// Stores an entry from elsewhere as it is, once its content has proved to match its hash. Returns that content.

@@ -16,7 +16,7 @@ use super::recover::Recovery;
 use super::scan::read_insisting;
 use super::segment::SegmentHeader;
 use super::space::Space;
-use super::{Compression, Kind, Store};
+use super::{Compression, Store};
 use crate::error::{Context, Result};
 use crate::progress::Progress;
 use crate::sabotage::Safeguard;
@@ -41,20 +41,10 @@ impl Default for StoreOptions {
     fn default() -> Self {
         Self {
             writable: true,
-            compression: Compression::Zstd(3),
+            compression: Compression::Adaptive,
             rebuild_index: false,
             salvage: false,
             checkpoint_records: CHECKPOINT_RECORDS_DEFAULT,
-        }
-    }
-}
-
-impl StoreOptions {
-    pub(super) fn compression_of(&self, kind: Kind) -> Compression {
-        match self.compression {
-            // Every fsync waits for its nodes, and a higher level gains little on them.
-            Compression::Zstd(level) if kind != Kind::Chunk => Compression::Zstd(level.min(1)),
-            chosen => chosen,
         }
     }
 }
@@ -106,9 +96,11 @@ impl Store {
             committer: Mutex::new(Committer { anchor, journal: recovered.journal, memo: recovered.memo }),
             syncing: Mutex::default(),
             places: RwLock::default(),
+            unerased: Mutex::default(),
             read_ahead: Default::default(),
             log: Mutex::new(Log::new(anchor.to, anchor.next_generation.max(anchor.to.generation + 1) + skipped)),
             open_generation: AtomicU64::new(anchor.to.generation),
+            is_behind: false.into(),
             space: Mutex::new(space),
             ledger: Default::default(),
             index: RwLock::new(index),

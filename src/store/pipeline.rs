@@ -1,6 +1,7 @@
 //! Hashes, compresses and stores chunks on worker threads, behind a bounded backlog.
 
 use std::collections::VecDeque;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock, Weak};
 use std::thread::JoinHandle;
 
@@ -122,6 +123,7 @@ impl Shared {
         let is_over = queue.backlog_bytes > above_bytes;
         let Some((chunk, cost)) = queue.chunks.pop_front_if(|_| is_over) else { return false };
         queue.backlog_bytes -= cost;
+        self.store.is_behind.store(queue.backlog_bytes > BACKLOG_BYTES_MAX / 2, Relaxed);
         drop(queue);
         // On failure the chunk keeps its content, and the commit that needs it reports the error.
         let _ = chunk.upgrade().map(|chunk| chunk.resolve(&self.store));

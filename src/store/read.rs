@@ -54,15 +54,15 @@ impl Store {
         self.with_copies(hash, |_, mut copies| Ok(Iterator::all(&mut copies, is_intact))).unwrap_or(false)
     }
 
-    /// Asks the host to start reading these entries, and `beyond_bytes` after each.
-    pub fn prefetch(&self, records: impl IntoIterator<Item = Record>, beyond_bytes: u64) {
+    /// Asks the host to start reading these entries.
+    pub fn prefetch(&self, records: impl IntoIterator<Item = Record>) {
         // Neighbours are asked for together, with the small gaps between them.
         const GAP_BYTES_MAX: u64 = 64 << 10;
         let mut ranges: Vec<_> =
             records.into_iter().map(|Record { place, .. }| (place.offset, place.offset + place.copy_bytes())).collect();
         ranges.sort_unstable();
         for run in ranges.chunk_by(|left, right| right.0 <= left.1 + GAP_BYTES_MAX) {
-            self.data.advise(run[0].0, run[run.len() - 1].1 - run[0].0 + beyond_bytes, Advice::Fetch);
+            self.data.advise(run[0].0, run[run.len() - 1].1 - run[0].0, Advice::Fetch);
         }
     }
 

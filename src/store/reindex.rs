@@ -10,7 +10,8 @@ impl Maintenance<'_> {
     /// file anew. Slots stay as they are, since pins and marks refer to them.
     pub fn reindex(&self, progress: &Progress) -> Result<()> {
         let store = self.store;
-        store.check_writable()?;
+        // Or they would be indexed again, and erased afterwards.
+        self.erase_short_runs()?;
         let segments = store.segments().len() as u32;
         progress.begin("indexing segments", segments.into());
         for segment in (0..segments).map(SegmentId) {

@@ -8,6 +8,7 @@ use super::disk::BLOCK_BYTES;
 use super::layout::SegmentId;
 use super::segment;
 use super::{Hash, Maintenance, Packed, Purpose, Record, Store};
+use crate::courtesy::offer_core;
 use crate::error::{Context, Result};
 use crate::progress::Progress;
 use crate::sabotage::Safeguard;
@@ -27,7 +28,8 @@ impl Maintenance<'_> {
             self.leave_open_segment()?;
         }
         let Some(stretch) = store.read_segment(segment)? else { return Ok(0) };
-        let records = stretch.entries().map(|(header, place)| Record { hash: header.hash, place });
+        let records =
+            stretch.entries().inspect(|_| offer_core()).map(|(header, place)| Record { hash: header.hash, place });
         let intact = |record: Record| Some((record, stretch.copies(record.place).flatten().next()?));
         let entries: Vec<(Record, Packed)> = records.filter(|record| store.holds(record)).filter_map(intact).collect();
         // Moving only some of them would spend the reserve and free nothing.
@@ -38,6 +40,7 @@ impl Maintenance<'_> {
         let mut moved_bytes = 0;
         for (record, entry) in entries {
             store.replace(&record, &entry)?;
+            offer_core();
             moved_bytes += record.place.span_bytes();
             debt.set(live_bytes.saturating_sub(moved_bytes));
         }
@@ -62,8 +65,8 @@ impl Maintenance<'_> {
     /// A sweep alone leaves what shares a block with a live entry, and on a host that can't punch holes, everything.
     pub fn scrub(&self, progress: &Progress) -> Result<()> {
         let store = self.store;
-        store.check_writable()?;
         self.free_empty_segments()?;
+        self.erase_short_runs()?;
         let segments = store.space.lock().segments;
         progress.begin("blanking free space", 2 * u64::from(segments));
         for segment in (0..segments).map(SegmentId) {

@@ -14,6 +14,10 @@ use crate::sabotage::Safeguard;
 
 /// Entries erased under one commit.
 const BATCH_ENTRIES: usize = 1 << 16;
+/// A run of dead entries that is this long is erased at once.
+const LONG_RUN_BYTES: u64 = 128 << 10;
+/// Bounds the memory of the shorter ones.
+const UNERASED_RUNS_MAX: usize = 1 << 18;
 /// Entries condemned in one hold of the index's lock.
 const STEP_ENTRIES: usize = 256;
 
@@ -58,7 +62,7 @@ impl Maintenance<'_> {
         rescued.ones().filter_map(|slot| Some(self.store.index.read().record(Slot::at(slot))?.hash)).collect()
     }
 
-    /// Erases every entry whose slot is in neither `keep` nor a pin, and of which `also_keep` says no.
+    /// Lets go of every entry whose slot is in neither `keep` nor a pin, and of which `also_keep` says no.
     pub fn sweep(
         &self,
         keep: &FixedBitSet,
@@ -110,7 +114,16 @@ impl Maintenance<'_> {
         drop(pins);
         // Fair, or the next step would take the lock again before any waiting reader wakes.
         parking_lot::RwLockWriteGuard::unlock_fair(index);
+        crate::courtesy::offer_core();
         condemned
+    }
+
+    /// Erases the short runs that sweeps have left. Each costs a write of its own and gives little back, so beside a
+    /// busy writer they may wait: most then go with their segments.
+    pub fn erase_short_runs(&self) -> Result<()> {
+        self.store.check_writable()?;
+        let runs = std::mem::take(&mut *self.store.unerased.lock());
+        self.store.erase(&runs, &[])
     }
 
     /// Frees the segments that hold no entry any more.
@@ -118,7 +131,7 @@ impl Maintenance<'_> {
         self.retire(Vec::new)
     }
 
-    /// Erases the entries that `condemn` takes out of the index, and every segment that is empty after that.
+    /// Durably lets go of the entries that `condemn` takes out of the index, and frees every segment that is then empty.
     fn retire(&self, condemn: impl FnOnce() -> Vec<Record>) -> Result<()> {
         let store = self.store;
         store.check_writable()?;
@@ -141,7 +154,15 @@ impl Maintenance<'_> {
         let next = Anchor { epoch: store.vital(random())?, ..committer.anchor };
         store.advance(&mut committer, next)?;
         drop(committer);
-        store.erase(&Run::covering(condemned), &empty)
+        let mut unerased = store.unerased.lock();
+        unerased.extend(Run::covering(condemned));
+        // These go with their segments, which may soon hold other entries.
+        unerased.retain(|run| empty.binary_search(&store.layout.segment_at(run.range.start)).is_err());
+        let is_crowded = unerased.len() > UNERASED_RUNS_MAX;
+        let due: Vec<Run> =
+            unerased.extract_if(.., |run| is_crowded || run.range.end - run.range.start >= LONG_RUN_BYTES).collect();
+        drop(unerased);
+        store.erase(&due, &empty)
     }
 }
 

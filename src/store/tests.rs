@@ -31,7 +31,10 @@ fn fill(store: &Store, seeds: std::ops::Range<u64>) -> Vec<Hash> {
 
 fn keep_only(store: &Store, hashes: &[Hash]) -> Swept {
     let keep: FixedBitSet = hashes.iter().map(|hash| store.find(hash).unwrap().0.index()).collect();
-    store.begin_maintenance().sweep(&keep, &|_, _| false, false, &Progress::default()).unwrap()
+    let maintenance = store.begin_maintenance();
+    let swept = maintenance.sweep(&keep, &|_, _| false, false, &Progress::default()).unwrap();
+    maintenance.erase_short_runs().unwrap();
+    swept
 }
 
 fn damaged_at(disk: &SimulatedDisk, offset: u64, keep_index: bool) -> SimulatedDisk {
@@ -234,7 +237,8 @@ fn deletion_record_that_cannot_be_written_leaves_the_store_writable() {
     let hashes = fill(&store, 0..8);
     make_unreadable(&disk, store.find(&hashes[2]).unwrap().1.place.offset);
     let keep = [0, 1, 3, 4, 5, 6, 7].map(|at| store.find(&hashes[at]).unwrap().0.index()).into_iter().collect();
-    assert!(store.begin_maintenance().sweep(&keep, &|_, _| false, false, &Progress::default()).is_err());
+    store.begin_maintenance().sweep(&keep, &|_, _| false, false, &Progress::default()).unwrap();
+    assert!(store.begin_maintenance().erase_short_runs().is_err());
     fill(&store, 8..9);
     fill(&open(&disk), 9..10);
 }

@@ -17,7 +17,6 @@ use std::cmp::Ordering;
 use std::sync::Arc;
 
 pub use self::cursor::{Cursor, Item};
-pub use self::diff::Diff;
 pub use self::forest::Forest;
 pub use self::leaf::LEAF_BYTES_MAX;
 use self::leaf::Leaf;

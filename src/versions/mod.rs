@@ -12,7 +12,7 @@ mod target;
 mod tests;
 
 pub use self::diff::{Change, ChangeKind, diff};
-pub use self::du::{Usage, usage, would_free};
+pub use self::du::{usage, would_free};
 pub use self::merge::{Cause, MergeOptions, Merged, Side, merge};
 pub use self::purge::{PurgeOptions, Purged, Rewrite, purge};
 pub use self::restore::{PromoteOptions, Replaced, promote, rollback};

@@ -39,7 +39,6 @@ use nix::errno::Errno;
 use parking_lot::{Mutex, RwLock};
 
 pub use self::acl::{ACCESS as ACCESS_ACL, DEFAULT as DEFAULT_ACL};
-pub use self::audit::Fault;
 pub use self::catalog::{Catalog, Ref, RefKind, TreeId, check_ref_name};
 use self::chunks::Chunks;
 pub use self::content::{Attributes, Workspace};
@@ -50,8 +49,7 @@ pub use self::history::{Commit, HeldCommit};
 pub use self::inode::{FILE_BYTES_MAX, FileKind, Inode};
 pub use self::key::{Ino, Key, Section};
 pub use self::live::LiveTree;
-pub use self::namespace::{Blueprint, LINKS_MAX, Name, RenameMode, TARGET_BYTES_MAX};
-pub use self::refs::Version;
+pub use self::namespace::{Blueprint, Name, RenameMode, TARGET_BYTES_MAX};
 use self::shared::Shared;
 pub use self::time::Timestamp;
 use self::transaction::Published;

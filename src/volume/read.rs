@@ -101,7 +101,7 @@ impl LiveTree {
         let (store, all) = (self.shared.store.clone(), hashes.to_vec());
         self.shared
             .pipeline
-            .run_errand(move || store.prefetch(all.iter().filter_map(|hash| Some(store.find(hash)?.1)), 0));
+            .run_errand(move || store.prefetch(all.iter().filter_map(|hash| Some(store.find(hash)?.1))));
         for batch in hashes.chunks(ERRAND_CHUNKS) {
             let (chunks, batch) = (self.shared.chunks.clone(), batch.to_vec());
             self.shared.pipeline.run_errand(move || chunks.preload(&batch));

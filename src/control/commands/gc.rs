@@ -52,12 +52,15 @@ impl GcArgs {
 
     pub fn run(&self, service: &Service, call: &mut Call<'_>) -> Result<Outcome> {
         self.check()?;
+        // The collector follows the settings as they were last read.
+        service.settings();
         let (collector, started) = (&service.collector, Instant::now());
         let options = CollectOptions {
             mode: self.mode,
             dry_run: self.dry_run,
-            min_age: self.min_age.map_or(service.settings().value.gc_policy().min_age, |span| span.0),
+            min_age: self.min_age.map(|span| span.0),
             max_memory_bytes: self.max_memory.map(|size| size.0),
+            in_haste: !self.no_compact,
         };
         let collection = collector.collect(&options, call.progress)?;
         let collected = Instant::now();
@@ -101,11 +104,11 @@ pub struct CompactArgs {
 
 impl CompactArgs {
     pub fn run(&self, service: &Service, call: &mut Call<'_>) -> Result<Outcome> {
-        let (max_move_bytes, min_age) =
-            (self.max_move.map_or(u64::MAX, |size| size.0), service.settings().value.gc_policy().min_age);
-        let compaction = service
-            .collector
-            .compact(CompactionGoal { max_move_bytes, min_age, ..CompactionGoal::THOROUGH }, call.progress)?;
+        // The collector follows the settings as they were last read.
+        service.settings();
+        let max_move_bytes = self.max_move.map_or(u64::MAX, |size| size.0);
+        let compaction =
+            service.collector.compact(CompactionGoal { max_move_bytes, ..CompactionGoal::THOROUGH }, call.progress)?;
         Outcome::new(&compaction, describe(&compaction))
     }
 }

@@ -8,4 +8,6 @@ mod wire;
 pub use self::address::Address;
 pub use self::client::{Client, Console};
 pub use self::server::Server;
-pub use self::wire::{Request, read_request};
+pub use self::wire::Request;
+#[cfg(fuzzing)]
+pub use self::wire::read_request;

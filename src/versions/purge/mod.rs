@@ -215,7 +215,8 @@ fn erase(
     let store = volume.store();
     for attempt in 0..=RETRIES {
         let mode = if attempt == 0 { Mode::MarkSweep } else { Mode::Refcount };
-        let collection = collector.collect(&CollectOptions { mode, ..CollectOptions::default() }, progress)?;
+        let collection = collector
+            .collect(&CollectOptions { mode, min_age: Some(Duration::ZERO), ..CollectOptions::default() }, progress)?;
         purged.reclaimed_bytes += collection.reclaimed_bytes;
         // The last commit is still the last if no tree had anything to lose.
         let head = volume.head().0;
