@@ -10,7 +10,7 @@ use super::handles::Handle;
 use super::xattr::Caller;
 use crate::error::Result;
 use crate::store::Purpose;
-use crate::volume::{Ino, Inode, LiveTree, Workspace};
+use crate::volume::{Ino, Inode, LiveTree, Upheaval, Workspace};
 
 /// The kernel would read ahead as much.
 const PRESENT_BYTES_MAX: u64 = 128 << 10;
@@ -65,7 +65,7 @@ impl Filesystem {
             self.kernel.store_pages(id, &content);
             // A truncation by path or a rollback needs no open file.
             if tree.view(|workspace| workspace.files.inode(ino)).ok().is_none_or(|now| now.changed != inode.changed) {
-                self.kernel.drop_pages(id, 0, 0);
+                self.volume.announce(&Upheaval { inodes: vec![ino], ..Upheaval::of(tree.id) });
             }
         });
     }

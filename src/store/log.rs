@@ -21,6 +21,8 @@ pub struct Log {
     pub next_generation: u64,
     /// The store is being closed: an entry appended now would lie beyond the last anchor.
     pub closed: bool,
+    /// The rest of the open segment is of no use.
+    pub is_blocked: bool,
     small_commits: u32,
     /// The open segment has been written up to here, if only with zeros.
     paved_to: u64,
@@ -35,7 +37,15 @@ impl Log {
     }
 
     pub fn new(head: Position, next_generation: u64) -> Self {
-        Self { head, next_generation, closed: false, small_commits: 0, paved_to: 0, buffer: Vec::new() }
+        Self {
+            head,
+            next_generation,
+            closed: false,
+            is_blocked: false,
+            small_commits: 0,
+            paved_to: 0,
+            buffer: Vec::new(),
+        }
     }
 }
 
@@ -45,7 +55,9 @@ impl Store {
         if log.closed {
             return Err(Error::ReadOnly("it is being closed".into()));
         }
-        if entry.header.place(self.layout.offset_of(log.head)).span_bytes() > self.head_room_bytes(log.head) {
+        if log.is_blocked
+            || entry.header.place(self.layout.offset_of(log.head)).span_bytes() > self.head_room_bytes(log.head)
+        {
             self.open_segment(log)?;
         }
         let place = entry.header.place(self.layout.offset_of(log.head));
@@ -72,6 +84,7 @@ impl Store {
         let header = SegmentHeader { generation: log.next_generation, previous: log.head };
         (log.next_generation, log.paved_to) = (log.next_generation + 1, 0);
         log.head = Position { generation: header.generation, segment, offset: segment::HEADER_BYTES };
+        log.is_blocked = false;
         log.buffer.extend(header.encode(&self.layout, segment));
         self.ledger.head_room_bytes.store(self.head_room_bytes(log.head), Relaxed);
         self.open_generation.store(header.generation, Relaxed);

@@ -144,11 +144,13 @@ impl Store {
             // A segment whose header was half wiped is in use again, as far as a rebuild can tell.
             self.begin_maintenance().check_structure(true)?;
         }
-        self.recover_reserve(!last.closed)?;
-        if !can_append {
-            self.open_segment(&mut self.log.lock())?;
+        // A sparse copy of a store has holes where the original had space in reserve.
+        let (offset, room) = (self.layout.offset_of(last.to), self.head_room_bytes(last.to));
+        if !can_append || (room > 0 && self.data.allocate(offset, room).is_err()) {
+            self.log.lock().is_blocked = true;
+            self.ledger.head_room_bytes.store(0, Relaxed);
         }
-        Ok(())
+        self.recover_reserve(!last.closed)
     }
 
     /// Removes all that was written after the last commit. It may be torn, and no later scan could tell.

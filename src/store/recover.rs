@@ -57,9 +57,13 @@ impl Recovery<'_> {
                 journal: loaded.journal,
                 memo: if clean { loaded.memo } else { Vec::new() },
                 rebuilt: false,
-                unerased: if clean { Vec::new() } else { Run::covering(loaded.last_removed) },
+                unerased: Vec::new(),
             };
             self.index_stints(&mut recovered, &stints)?;
+            // One whose deletion record could not be written may have been indexed again since.
+            let is_dead =
+                |record: &Record| !clean && recovered.index.find(&record.hash).is_none_or(|(_, now)| now != *record);
+            recovered.unerased = Run::covering(loaded.last_removed.into_iter().filter(is_dead).collect());
             return Ok(recovered);
         }
         self.rebuild(anchor)
@@ -188,7 +192,8 @@ impl Recovery<'_> {
             recovered.index.set_generation(stint.start.segment, stint.start.generation);
             let (life, range) = self.extent_of(stint);
             let mut deletion = None;
-            for (header, place) in Stretch::read(self.data, life, range)?.entries() {
+            let stretch = Stretch::read(self.data, life, range)?;
+            for (header, place) in stretch.entries() {
                 match header.kind {
                     Kind::Deletion => deletion = Some((header.hash, place)),
                     Kind::Void => {
@@ -197,6 +202,9 @@ impl Recovery<'_> {
                         let worth_punching = !recovered.anchor.closed && place.span_bytes() > 2 * BLOCK_BYTES;
                         recovered.unerased.extend(run.filter(|_| worth_punching));
                     }
+                    // A later copy counts only if it is no worse than the one that is known.
+                    _ if recovered.index.find(&header.hash).is_some()
+                        && stretch.copies(place).all(|copy| copy.is_none()) => {}
                     _ => drop(recovered.index.insert(Record { hash: header.hash, place })),
                 }
             }

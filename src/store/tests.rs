@@ -251,3 +251,41 @@ fn segment_that_holds_damage_is_not_half_evacuated() {
     let store = open(&damaged_at(&disk, store.find(&hashes[3]).unwrap().1.place.offset, true));
     assert_eq!(store.begin_maintenance().evacuate(SegmentId(0)).unwrap(), 0);
 }
+
+#[test]
+fn sparse_copy_gets_its_reserve_back() {
+    let disk = new_disk();
+    let store = open(&disk);
+    fill(&store, 0..3);
+    store.close(&[]).unwrap();
+    let (original, mut copy) = (disk.contents().0, disk::simulated::Content::default());
+    original.written_blocks().into_iter().for_each(|offset| copy.write(offset, &original.read(offset, 4096)));
+    copy.truncate(original.size());
+    let statistics = open(&SimulatedDisk::holding(copy, None)).statistics().unwrap();
+    assert!(statistics.allocated_bytes >= statistics.live_bytes + statistics.reserve_bytes);
+}
+
+#[test]
+fn recovery_does_not_erase_a_swept_entry_that_was_indexed_again() {
+    let disk = new_disk();
+    let store = Store::open(Arc::new(disk.clone()), StoreOptions::default(), &Progress::default()).unwrap();
+    let hashes = fill(&store, 0..3);
+    let (_, record) = store.find(&hashes[1]).unwrap();
+    let keep = [0, 2].map(|at| store.find(&hashes[at]).unwrap().0.index()).into_iter().collect();
+    store.begin_maintenance().sweep(&keep, &|_, _| false, false, &Progress::default()).unwrap();
+    store.index.write().insert(record);
+    fill(&store, 3..4);
+    assert_eq!(open(&disk.after_kill()).get(&hashes[1]).unwrap(), content(1));
+}
+
+#[test]
+fn rebuild_prefers_an_earlier_copy_to_a_damaged_later_one() {
+    let disk = new_disk();
+    let store = open(&disk);
+    let hashes = fill(&store, 0..3);
+    store.begin_maintenance().rewrite(&hashes[1]).unwrap();
+    fill(&store, 3..4);
+    let mut data = disk.contents().0;
+    data.write(store.find(&hashes[1]).unwrap().1.place.offset + 56, b"rot");
+    assert_eq!(open(&SimulatedDisk::holding(data, None)).get(&hashes[1]).unwrap(), content(1));
+}

@@ -33,3 +33,30 @@ pub fn extent_for(pipeline: &Pipeline, offset: u64, content: Bytes) -> Option<Ex
     };
     Some(Extent { range, source })
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::store::{Hash, Kind};
+
+    /// The vectors were computed from `docs/format.md` by a program that shares no code with this one. If they change,
+    /// new data no longer deduplicates against what stores already hold.
+    #[test]
+    fn boundaries_and_names_are_fixed() {
+        let mut stream = vec![0; 400_000];
+        blake3::Hasher::new().finalize_xof().fill(&mut stream);
+        let (mut rest, mut lengths) = (&stream[..], Vec::new());
+        while let Some(len) = first_boundary(rest) {
+            lengths.push(len);
+            rest = &rest[len..];
+        }
+        assert_eq!(lengths, [39_742, 86_117, 55_855, 93_731, 92_038]);
+        assert_eq!(first_boundary(&[7; 100_000]), Some(CHUNK_BYTES_MIN));
+        let name = |kind, content: &[u8]| Hash::of(kind, content).to_string();
+        assert_eq!(
+            name(Kind::Chunk, &stream[..lengths[0]]),
+            "86baf4a7990c520fa977321d0e53bef39e81ab9237b127a462351c0b26b12438"
+        );
+        assert_eq!(name(Kind::Node, &[0, 0]), "3cab176d731cd83be88fb3add1a160044f59422d25f38efa30c1128b63458267");
+    }
+}

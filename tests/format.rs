@@ -1,0 +1,58 @@
+//! A store and a stream of format 1, which every later build must read whole. The files in `data/format-1` are never
+//! made again; a new format gets a folder of its own.
+//!
+//! The store has every kind of entry, item and file, and trees of more than one level. `NAME.txt` is what the script
+//! `list` says of the same files made on ext4.
+
+#![allow(clippy::unwrap_used, reason = "a panic is how a test fails")]
+
+mod common;
+
+use std::collections::BTreeSet;
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+
+use common::*;
+
+fn fixture(name: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/data/format-1").join(name)
+}
+
+fn assert_listing(mount: &Mount, path: &str, name: &str) {
+    let found = mount.sandbox.run(mount.sandbox.command(fixture("list")).arg(mount.path(path))).succeeds();
+    let expected = fs::read_to_string(fixture(name)).unwrap();
+    assert_eq!(found.lines().collect::<Vec<_>>(), expected.lines().collect::<Vec<_>>(), "{path}");
+}
+
+#[test]
+fn store_of_format_1_opens_whole_and_goes_on() {
+    let mount = Mount::unmounted(&Sandbox::new(), "data");
+    zstd::stream::copy_decode(File::open(fixture("store.molt.zst")).unwrap(), File::create(&mount.store).unwrap())
+        .unwrap();
+    let dump = mount.json(&["dump"]);
+    let kinds: BTreeSet<&str> = dump.as_array().unwrap().iter().map(|entry| entry["kind"].as_str().unwrap()).collect();
+    assert_eq!(kinds, ["chunk", "commit", "deletion", "node", "void"].into());
+    mount.assert_whole();
+
+    mount.mount();
+    mount.gc();
+    mount.remount();
+    assert_listing(&mount, ".molt/snapshots/first", "first.txt");
+    assert_listing(&mount, "", "main.txt");
+    assert_eq!(mount.json(&["snapshot", "list"])[0]["pinned"], true);
+    assert_eq!(mount.json(&["config", "get", "gc.compact_percent"]).to_string().matches("30").count(), 1);
+    mount.fsctl(&["fork", "merge", "try"]).succeeds();
+    assert_content(mount.path("from-the-fork"), "merged\n");
+    mount.assert_whole();
+}
+
+#[test]
+fn streams_of_format_1_are_received_whole() {
+    let mount = Mount::new();
+    for (stream, snapshot, listing) in [("first.stream", "first", "first.txt"), ("second.stream", "second", "main.txt")]
+    {
+        mount.sandbox.run(mount.fsctl_command(&["receive"]).stdin(File::open(fixture(stream)).unwrap())).succeeds();
+        assert_listing(&mount, &format!(".molt/snapshots/{snapshot}"), listing);
+    }
+    mount.assert_whole();
+}
