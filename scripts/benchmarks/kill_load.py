@@ -8,6 +8,7 @@ from pathlib import Path
 
 from .host import KIB, MIB
 from .ledger import Ledger
+from .process import run
 from .store import Store
 from .workloads import BLOCK_BYTES
 
@@ -53,6 +54,10 @@ class Load:
 
     def _in_any_tree(self, writer: Callable[[Path, random.Random], str], chance: random.Random) -> str:
         return writer(chance.choice(self._trees), chance)
+
+    def _fsctl(self, *words: str) -> None:
+        """Always through the mount. After the kill, a command on the data file would succeed without unsynced writes."""
+        run(self._store.programs / "fsctl", "-C", self._store.root, *words)
 
     def _replace(self, path: Path, content: bytes) -> None:
         draft = path.with_name("draft")
@@ -106,7 +111,7 @@ class Load:
             (self._store.root / "marker").write_bytes(content)
             with self._ledger.change(marker, content):
                 if chance.random() < 0.5:
-                    self._store.fsctl(kind, "create", name)
+                    self._fsctl(kind, "create", name)
                 else:
                     os.setxattr(self._store.root, f"user.molt.{kind}", name.encode())
             return f"{kind}s"
@@ -114,7 +119,7 @@ class Load:
             self._replace(marker, _content(chance))
             return "replacements"
         with self._ledger.change(marker, None):
-            self._store.fsctl(kind, "delete", name)
+            self._fsctl(kind, "delete", name)
         return f"deleted {kind}s"
 
     def _churn(self, chance: random.Random) -> str:
@@ -124,7 +129,7 @@ class Load:
 
     def _collect(self, chance: random.Random) -> str:
         if chance.random() < 0.25:
-            self._store.fsctl("compact")
+            self._fsctl("compact")
             return "compactions"
-        self._store.fsctl("gc", "--mode", chance.choice(("mark-sweep", "refcount", "conservative")))
+        self._fsctl("gc", "--mode", chance.choice(("mark-sweep", "refcount", "conservative")))
         return "collections"
