@@ -44,7 +44,15 @@ impl Filesystem {
         if writes && !tree.is_writable() {
             return Err(Errno::EROFS.into());
         }
-        let (inode, is_first) = tree.view(|workspace| Ok((workspace.files.inode(ino)?, tree.open(ino))))?;
+        let (inode, is_first) = tree.view(|workspace| {
+            let inode = workspace.files.inode(ino)?;
+            // This has the kernel look the name up again.
+            if inode.links == 0 && tree.is_withdrawn(ino) {
+                Err(Errno::ESTALE.into())
+            } else {
+                Ok((inode, tree.open(ino)))
+            }
+        })?;
         let mut handle = Handle { generation: inode.generation(), reads, writes, direct: false };
         // Copying a write into the page cache too pays only if somebody reads it. Older kernels leave stale pages behind
         // a direct write, so there it takes a file that has none.

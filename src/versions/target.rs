@@ -55,6 +55,10 @@ pub fn keep(transaction: &mut Transaction<'_>, target: &Ref, operation: &str) ->
 
 /// Notes that `target` now holds all that the fork has done, so that a later merge brings only what is new.
 pub fn advance_base(transaction: &mut Transaction<'_>, fork: &Ref, target: &Ref) -> Result<()> {
-    // A base means something only between two trees, so the fork now belongs to the one that it went into.
+    // A base means something only between two trees. Moving it for a third would keep this work from the origin.
+    let origin = fork.origin.map(|origin| transaction.catalog().get(origin)).transpose()?.flatten();
+    if origin.is_some_and(|origin| origin.id != target.id) {
+        return Ok(());
+    }
     transaction.update(&Ref { base: Some(fork.root), origin: Some(target.id), ..fork.clone() })
 }

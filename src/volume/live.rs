@@ -38,6 +38,8 @@ pub(super) struct Use {
     pub lookups: u64,
     pub opens: u32,
     pub was_opened: bool,
+    /// It has lost its names unasked, and the kernel may not know yet.
+    pub is_withdrawn: bool,
     /// It has changed behind the kernel's back, so the kernel may be wrong about where it ends.
     pub was_upset: bool,
 }
@@ -199,6 +201,16 @@ impl LiveTree {
         });
         self.shared.note_use(self.id, ino);
         is_first
+    }
+
+    /// Refuses further opens of an orphan whose names the kernel may still have cached: what was written through
+    /// those would vanish with it. To be called in the change that removes the last name.
+    pub fn withdraw(&self, ino: Ino) {
+        self.uses.lock().entry(ino).and_modify(|used| used.is_withdrawn = true);
+    }
+
+    pub fn is_withdrawn(&self, ino: Ino) -> bool {
+        self.uses.lock().get(&ino).is_some_and(|used| used.is_withdrawn)
     }
 
     /// Takes back one [`LiveTree::open`]. The end of a writer ends the file's stream of writes.

@@ -214,3 +214,12 @@ fn a_cache_is_its_path() {
     bench.put("c/new", 2000, 1);
     assert_eq!(bench.tend(), "saved/a saved/b");
 }
+
+#[test]
+fn an_evicted_file_that_the_kernel_still_knows_cannot_be_opened_again() {
+    let bench = Bench::with(&[("c/old", 900, 1), ("c/new", 700, 2)]);
+    let old = bench.find("c/old").unwrap();
+    bench.main.remember(old);
+    assert_eq!(bench.tend(), "c/new");
+    assert!(bench.main.is_withdrawn(old));
+}

@@ -214,6 +214,7 @@ impl Pass<'_> {
             }
             // Its other names show a new link count.
             upheaval.inodes.extend(orphan.is_none().then_some(file.ino));
+            orphan.inspect(|orphan| self.tree.withdraw(*orphan));
             self.tree.reap(workspace, orphan);
         }
         Ok(fate)

@@ -55,20 +55,23 @@ impl<'a> Condemned<'a> {
     }
 
     /// Main and the forks all have a say. If none of them has the file, the newest tree that does decides.
+    /// After a rollback, though, its latest state may be in a snapshot, under another name.
     fn has_ended_up_here(&self, holders: &[&Holder], (ino, born): (Ino, Timestamp)) -> Result<bool> {
-        let mut is_found = false;
+        let (mut last_here, mut last_elsewhere) = (None, None);
         for holder in holders {
-            if is_found && !holder.is_writable() {
-                break;
-            }
-            if holder.files.find_inode(ino)?.is_some_and(|inode| inode.born == born && inode.links > 0) {
-                if !holder.files.paths(ino)?.iter().all(|path| self.covers(path)) {
-                    return Ok(false);
-                }
-                is_found = true;
+            let Some(inode) = holder.files.find_inode(ino)?.filter(|inode| inode.born == born && inode.links > 0)
+            else {
+                continue;
+            };
+            if holder.files.paths(ino)?.iter().all(|path| self.covers(path)) {
+                last_here = last_here.max(Some(inode.changed));
+            } else if holder.is_writable() || last_here.is_none() {
+                return Ok(false);
+            } else {
+                last_elsewhere = last_elsewhere.max(Some(inode.changed));
             }
         }
-        Ok(true)
+        Ok(last_elsewhere <= last_here)
     }
 
     /// Whether a path is one of those to purge, or lies below one.

@@ -247,3 +247,13 @@ fn deep_new_directories_need_no_deep_stack() {
     assert!(merged.unwrap().conflicts.is_empty());
     assert_eq!(["f", "m"].map(|name| bench.tree("main").read(&format!("{path}{name}"))), ["f", "m"]);
 }
+
+#[test]
+fn a_trial_merge_into_another_tree_keeps_nothing_from_the_origin() {
+    let bench = diverged(&["a"], |fork, _| fork.save("x", "x"));
+    bench.fork("staging", "main");
+    for into in [Some("staging"), Some("main")] {
+        merge(&bench.volume, "fork", &MergeOptions { into, ..MergeOptions::default() }, &Progress::default()).unwrap();
+        assert_eq!(bench.tree(into.unwrap()).listing(), "a=a x=x");
+    }
+}

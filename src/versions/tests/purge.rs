@@ -135,3 +135,13 @@ fn an_unrelated_file_with_the_same_number_stays() {
     assert_eq!(purged.sharers, [(b"same-number".into(), vec!["foreign".into()])].into());
     assert_eq!(bench.tree("foreign").read("same-number"), SECRET);
 }
+
+#[test]
+fn a_file_that_was_moved_on_before_a_rollback_stays_under_its_later_name() {
+    let bench = Bench::with(&["draft"]);
+    bench.snapshot("early", "main");
+    bench.tree("main").rename("draft", "thesis");
+    let kept = crate::versions::rollback(&bench.volume, "early", None, false).unwrap().kept.unwrap();
+    bench.purge(&["draft"], REAL).unwrap();
+    assert_eq!((bench.tree("main").listing(), bench.tree(&kept).listing()), (String::new(), "thesis=draft".into()));
+}

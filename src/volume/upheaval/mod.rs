@@ -4,9 +4,10 @@ mod transplant;
 
 use super::directory::Entry;
 use super::key::{Key, Section};
-use super::live::State;
+use super::live::{NODE_COST_BYTES, State};
 use super::{FileKind, Files, Ino, Inode, LiveTree, Ref, RefKind, TreeId, Volume, Workspace};
 use crate::error::Result;
+use crate::store::Purpose;
 
 /// Whoever caches what the volume holds: in a mount, the kernel.
 pub trait Frontend: Send + Sync {
@@ -112,6 +113,8 @@ impl LiveTree {
             files.put_inode(ino, &Inode { links: 0, ..old })?;
             files.copy_body(ino, before, ino)?;
             files.set_orphan(ino, true)?;
+            // The next commit must find room, or nothing could be deleted or collected any more.
+            self.shared.store.admit(files.tree.dirty_nodes() * NODE_COST_BYTES, Purpose::Shrink)?;
         }
         Ok(())
     }
