@@ -70,7 +70,7 @@ pub fn repair(volume: &Volume, options: &RepairOptions<'_>, progress: &Progress)
         progress.begin("mending trees", 0);
         losses.clear();
         // A mapped page that cannot be written, as to a damaged file, must not stand in the way.
-        let _ = volume.flush_mappings()?;
+        let _ = volume.flush_mappings();
         volume.transact(Freeze::All, |transaction| {
             for row in transaction.catalog().refs()? {
                 mender.apply(transaction, &row, faulty.contains(&row.id), &mut losses)?;
