@@ -6,11 +6,16 @@ use crate::error::{Error, Result};
 use crate::store::Purpose;
 use crate::volume::{Catalog, Freeze, Ref, RefKind, Transaction, TreeId, Volume};
 
+/// None if it has been deleted.
+fn origin_of(catalog: &Catalog, source: &Ref) -> Result<Option<Ref>> {
+    // A commit's row is main's own, and what came from another store has no origin here.
+    catalog.get(source.origin.unwrap_or(TreeId::MAIN))
+}
+
 /// The tree that the user has named, or else the one that `source` came from.
 pub fn target_of(catalog: &Catalog, source: &Ref, named: Option<&str>) -> Result<Ref> {
     let Some(named) = named else {
-        // A commit's row is main's own, and what came from another store has no origin here.
-        return catalog.get(source.origin.unwrap_or(TreeId::MAIN))?.ok_or_else(|| {
+        return origin_of(catalog, source)?.ok_or_else(|| {
             let message = format!("the fork that `{}` was taken from has been deleted", source.name);
             Error::refused(Errno::ENOENT, message, "name main or another fork with --into")
         });
@@ -56,8 +61,7 @@ pub fn keep(transaction: &mut Transaction<'_>, target: &Ref, operation: &str) ->
 /// Notes that `target` now holds all that the fork has done, so that a later merge brings only what is new.
 pub fn advance_base(transaction: &mut Transaction<'_>, fork: &Ref, target: &Ref) -> Result<()> {
     // A base means something only between two trees. Moving it for a third would keep this work from the origin.
-    let origin = fork.origin.map(|origin| transaction.catalog().get(origin)).transpose()?.flatten();
-    if origin.is_some_and(|origin| origin.id != target.id) {
+    if origin_of(transaction.catalog(), fork)?.is_some_and(|origin| origin.id != target.id) {
         return Ok(());
     }
     transaction.update(&Ref { base: Some(fork.root), origin: Some(target.id), ..fork.clone() })

@@ -257,3 +257,16 @@ fn a_trial_merge_into_another_tree_keeps_nothing_from_the_origin() {
         assert_eq!(bench.tree(into.unwrap()).listing(), "a=a x=x");
     }
 }
+
+#[test]
+fn main_is_the_origin_of_a_fork_from_another_store_in_a_trial_merge_too() {
+    let bench = Bench::with(&[]);
+    bench.receive("foreign", &[("a", "a")]);
+    rollback(&bench.volume, "foreign", None, false).unwrap();
+    bench.fork("fork", "foreign").save("x", "x");
+    bench.fork("staging", "main");
+    for into in [Some("staging"), Some("main")] {
+        merge(&bench.volume, "fork", &MergeOptions { into, ..MergeOptions::default() }, &Progress::default()).unwrap();
+        assert_eq!(bench.tree(into.unwrap()).listing(), "a=a x=x");
+    }
+}
