@@ -57,21 +57,20 @@ impl<'a> Condemned<'a> {
     /// Main and the forks all have a say. If none of them has the file, the newest tree that does decides.
     /// After a rollback, though, its latest state may be in a snapshot, under another name.
     fn has_ended_up_here(&self, holders: &[&Holder], (ino, born): (Ino, Timestamp)) -> Result<bool> {
-        let (mut last_here, mut last_elsewhere) = (None, None);
+        let (mut here, mut elsewhere) = (Vec::new(), Vec::new());
         for holder in holders {
-            let Some(inode) = holder.files.find_inode(ino)?.filter(|inode| inode.born == born && inode.links > 0)
-            else {
+            if !holder.files.find_inode(ino)?.is_some_and(|inode| inode.born == born && inode.links > 0) {
                 continue;
-            };
+            }
             if holder.files.paths(ino)?.iter().all(|path| self.covers(path)) {
-                last_here = last_here.max(Some(inode.changed));
-            } else if holder.is_writable() || last_here.is_none() {
+                here.push(&holder.files);
+            } else if holder.is_writable() || here.is_empty() {
                 return Ok(false);
             } else {
-                last_elsewhere = last_elsewhere.max(Some(inode.changed));
+                elsewhere.push(&holder.files);
             }
         }
-        Ok(last_elsewhere <= last_here)
+        Ok(elsewhere.is_empty() || last_change(&elsewhere, ino)? <= last_change(&here, ino)?)
     }
 
     /// Whether a path is one of those to purge, or lies below one.
@@ -131,6 +130,26 @@ impl<'a> Condemned<'a> {
         }
         Ok(removal)
     }
+}
+
+/// When a file last changed in any of these trees, and then when a directory above it did: moving that leaves no
+/// trace on the file.
+fn last_change(trees: &[&Files], ino: Ino) -> Result<Option<(Timestamp, Option<Timestamp>)>> {
+    let mut last = None;
+    for files in trees {
+        let (mut unread, mut met, mut above) = (vec![ino], HashSet::<Ino>::from([Ino::ROOT]), None);
+        while let Some(below) = unread.pop() {
+            for parent in files.parents(below) {
+                let (directory, _) = parent?;
+                if met.insert(directory) {
+                    above = above.max(Some(files.inode(directory)?.changed));
+                    unread.push(directory);
+                }
+            }
+        }
+        last = last.max(Some((files.inode(ino)?.changed, above)));
+    }
+    Ok(last)
 }
 
 impl Removal {

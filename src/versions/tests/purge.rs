@@ -145,3 +145,22 @@ fn a_file_that_was_moved_on_before_a_rollback_stays_under_its_later_name() {
     bench.purge(&["draft"], REAL).unwrap();
     assert_eq!((bench.tree("main").listing(), bench.tree(&kept).listing()), (String::new(), "thesis=draft".into()));
 }
+
+#[test]
+fn a_file_whose_directory_was_moved_on_before_a_rollback_stays_under_its_later_name() {
+    let bench = Bench::with(&["draft/text"]);
+    bench.snapshot("early", "main");
+    bench.tree("main").rename("draft", "thesis");
+    let kept = crate::versions::rollback(&bench.volume, "early", None, false).unwrap().kept.unwrap();
+    bench.purge(&["draft"], REAL).unwrap();
+    assert_eq!([bench.tree("main").listing(), bench.tree(&kept).listing()], ["", "thesis/ thesis/text=draft/text"]);
+}
+
+#[test]
+fn a_file_goes_under_the_earlier_name_of_its_directory() {
+    let bench = Bench::with(&["old/key"]);
+    bench.snapshot("early", "main");
+    bench.tree("main").rename("old", "new");
+    bench.purge(&["new/key"], REAL).unwrap();
+    assert_eq!([bench.tree("main").listing(), bench.tree("early").listing()], ["new/", "old/"]);
+}
