@@ -23,13 +23,17 @@ fn roots_of(row: &Ref) -> Vec<Hash> {
     [Some(row.root), row.base].into_iter().flatten().map(|root| root.hash).collect()
 }
 
+/// The roots of all other rows.
+fn roots_beside(head: &HeldCommit, rows: &[Ref]) -> Result<Vec<Hash>> {
+    let ids: HashSet<TreeId> = rows.iter().map(|row| row.id).collect();
+    Ok(head.catalog.refs()?.iter().filter(|row| !ids.contains(&row.id)).flat_map(roots_of).collect())
+}
+
 /// What each of `doomed` would free if they were deleted in this order. The sum of the first few is what deleting
 /// just those would free. It costs one walk, however many they are.
 pub fn would_free(store: &Store, head: &HeldCommit, doomed: &[Ref], progress: &Progress) -> Result<Vec<u64>> {
     progress.begin("measuring", 0);
-    let ids: HashSet<TreeId> = doomed.iter().map(|row| row.id).collect();
-    let kept: Vec<Hash> = head.catalog.refs()?.iter().filter(|row| !ids.contains(&row.id)).flat_map(roots_of).collect();
-    let mut marks = Marks::of(store, &kept, progress)?;
+    let mut marks = Marks::of(store, &roots_beside(head, doomed)?, progress)?;
     // An entry goes with the last tree that holds it, which is the first to reach it from behind.
     let mut freed = vec![0; doomed.len()];
     for (row, freed_bytes) in doomed.iter().zip(&mut freed).rev() {
@@ -86,11 +90,8 @@ impl Visitor for Owners {
 
 fn exclusive_bytes(store: &Store, head: &HeldCommit, rows: &[Ref], progress: &Progress) -> Result<Vec<u64>> {
     progress.begin("finding what is shared", 0);
-    let ids: HashSet<TreeId> = rows.iter().map(|row| row.id).collect();
-    let others: Vec<Hash> =
-        head.catalog.refs()?.iter().filter(|row| !ids.contains(&row.id)).flat_map(roots_of).collect();
     let mut owners = Owners { owners: vec![0; store.slots()], walker: Owners::SHARED, bytes: vec![0; rows.len()] };
-    walk(store, &others, &mut owners, progress)?;
+    walk(store, &roots_beside(head, rows)?, &mut owners, progress)?;
     for (walker, row) in (1..).zip(rows) {
         owners.walker = walker;
         walk(store, &roots_of(row), &mut owners, progress)?;
