@@ -52,7 +52,7 @@ impl<'a> Lease<'a> {
         result
     }
 
-    /// Writes the next manifest, and returns its name. None if a collection has fenced this push off.
+    /// Writes the next manifest, and returns its name. None if the push has to begin again under a new lease.
     pub fn publish(&self, manifest: &Manifest) -> Result<Option<Name>> {
         let name = Name { number: self.published.replace(self.published.get() + 1), ..self.name };
         assert!(name.number < self.name.number, "a push writes no manifest that its lease doesn't announce");
@@ -63,9 +63,11 @@ impl<'a> Lease<'a> {
             // Nothing is collected on such a server, so there are no fences to mind.
             Creation::Unsupported => remote.put(Folder::Snapshots, name, vec![content]).map(|()| true)?,
             // By a fence, or by an earlier attempt whose answer was lost.
-            Creation::Taken => {
-                remote.list(Folder::Snapshots)?.iter().any(|(listed, object)| *listed == name && object.bytes > 0)
-            }
+            Creation::Taken => match remote.list(Folder::Snapshots)?.iter().find(|(listed, _)| *listed == name) {
+                Some((_, object)) => object.bytes > 0,
+                // That attempt is still under way, so the doubt stays.
+                None => return Ok(None),
+            },
         };
         self.is_in_doubt.set(false);
         Ok(is_written.then_some(name))

@@ -233,6 +233,26 @@ fn a_manifest_that_may_still_arrive_is_fenced_off() {
     assert!(server.objects.lock()[&late.into_inner().unwrap()].0.is_empty());
 }
 
+/// S3 refuses a retry while the first attempt is still under way.
+#[test]
+fn a_manifest_that_is_refused_for_one_still_on_its_way_is_fenced_off() {
+    let ((source, server), late) = (stage(), Mutex::new(None));
+    let hook = |moment, verb: &str, key: &str| {
+        let (mut late, mut objects) = (late.lock(), server.objects.lock());
+        match (moment, verb) {
+            // The push dies as it begins again.
+            (_, "put") if late.is_some() => return Err(Errno::EIO.into()),
+            (Moment::Before, "create") => drop(objects.insert(key.into(), (Default::default(), std::time::UNIX_EPOCH))),
+            (Moment::After, "create") => *late = objects.remove_entry(key).map(|(key, _)| key),
+            _ => {}
+        }
+        Ok(())
+    };
+    assert!(Line { server: &server, hook: &hook }.push(&source, &["new"]).is_err());
+    assert_eq!(line(&server).collect(IMPATIENT).unwrap().abandoned_pushes, 1);
+    assert!(server.objects.lock()[&late.into_inner().unwrap()].0.is_empty());
+}
+
 #[test]
 fn no_interleaving_of_many_machines_leaves_a_manifest_without_its_entries() {
     let source = new_volume();
