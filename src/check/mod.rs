@@ -6,7 +6,7 @@ mod survey;
 use serde::Serialize;
 
 pub use self::entries::Findings;
-pub use self::survey::{Damage, Surveyor, overlaps};
+pub use self::survey::{Damage, Surveyor, overlaps, unnamed};
 use crate::error::{Error, Result};
 use crate::gc::mark_conservatively;
 use crate::progress::Progress;
@@ -42,7 +42,7 @@ impl CheckReport {
 pub fn check(volume: &Volume, read_data: bool, progress: &Progress) -> Result<CheckReport> {
     let store = volume.store();
     if store.check_writable().is_ok() {
-        volume.commit()?;
+        commit_if_possible(volume)?;
     }
     let head = volume.hold_head()?;
     let findings = Findings::gather(store, head.pin.hash(), read_data, progress)?;
@@ -62,6 +62,11 @@ pub fn check(volume: &Volume, read_data: bool, progress: &Progress) -> Result<Ch
         report.faults.extend(findings.lost.values().cloned());
     }
     Ok(report)
+}
+
+/// A commit that needs a lost node fails, which must keep that node neither from being found nor from being mended.
+pub fn commit_if_possible(volume: &Volume) -> Result<()> {
+    volume.commit().or_else(|error| if matches!(error, Error::Damaged(_)) { Ok(()) } else { Err(error) })
 }
 
 fn check_trees(

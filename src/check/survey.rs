@@ -6,17 +6,17 @@ use std::ops::Range;
 use hashbrown::HashSet;
 
 use super::Findings;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::progress::Progress;
 use crate::store::{Hash, Store};
-use crate::tree::{KeyRange, Link, Outline};
+use crate::tree::{KeyRange, Link, Outline, Tree};
 use crate::volume::{Extent, FileKind, Files, Ino, Key, Section};
 
 /// What one tree has lost.
 #[derive(Default)]
 pub struct Damage {
     /// Each with the keys that it held, and the cause.
-    pub lost_nodes: Vec<(Hash, KeyRange, String)>,
+    pub lost_nodes: Vec<(Hash, KeyRange, Error)>,
     /// Ranges of files whose chunk is lost, each with the cause.
     pub lost_data: Vec<(Ino, Range<u64>, String)>,
 }
@@ -41,6 +41,19 @@ impl<'a> Surveyor<'a> {
         Ok(damage)
     }
 
+    /// Like [`Surveyor::survey`], for whoever is going to cut the lost nodes out. A read that fails now and didn't
+    /// when the findings were gathered may work again, so it is an error and no loss.
+    pub fn survey_lasting(&mut self, root: Hash, progress: &Progress) -> Result<Damage> {
+        let mut damage = self.survey(root, progress)?;
+        let is_new = |(hash, _, cause): &(Hash, KeyRange, Error)| {
+            matches!(cause, Error::Io { .. }) && !self.findings.lost.contains_key(hash)
+        };
+        match damage.lost_nodes.iter().position(is_new) {
+            Some(at) => Err(damage.lost_nodes.swap_remove(at).2),
+            None => Ok(damage),
+        }
+    }
+
     fn descend(
         &mut self,
         hash: Hash,
@@ -54,7 +67,7 @@ impl<'a> Surveyor<'a> {
         }
         let before = (damage.lost_nodes.len(), damage.lost_data.len());
         match self.store.get(&hash).and_then(|content| Outline::of(&content, level, &range)) {
-            Err(error) => damage.lost_nodes.push((hash, range, error.to_string())),
+            Err(error) => damage.lost_nodes.push((hash, range, error)),
             Ok(Outline::Branch(level, children)) => {
                 children
                     .into_iter()
@@ -85,10 +98,20 @@ pub fn overlaps(keys: &KeyRange, ino: Ino, first: Section, last: Section) -> boo
 
 /// The paths of an inode, or its number if they are lost.
 pub fn paths_of(files: &Files, ino: Ino) -> Vec<Vec<u8>> {
-    files.paths(ino).ok().filter(|paths| !paths.is_empty()).unwrap_or_else(|| vec![format!("<inode {}>", ino.0).into()])
+    files.paths(ino).ok().filter(|paths| !paths.is_empty()).unwrap_or_else(|| vec![unnamed(ino)])
+}
+
+/// What stands for a path that is lost.
+pub fn unnamed(ino: Ino) -> Vec<u8> {
+    format!("<inode {}>", ino.0).into()
 }
 
 impl Damage {
+    /// Takes the lost nodes out of the tree that was surveyed, with all their items.
+    pub fn cut_out_of(&self, tree: &mut Tree) -> Result<()> {
+        self.lost_nodes.iter().try_for_each(|(hash, keys, _)| tree.amputate(hash, &keys.from))
+    }
+
     /// Every affected path, with the cause.
     pub fn paths(&self, files: &Files, progress: &Progress) -> Result<BTreeMap<Vec<u8>, String>> {
         let mut paths = BTreeMap::new();
@@ -101,7 +124,7 @@ impl Damage {
         while let Some((ino, is_directory, path)) = unlisted.pop() {
             let is_hit = |keys| overlaps(keys, ino, Section::Inode, Section::Extent);
             if let Some((.., cause)) = self.lost_nodes.iter().find(|(_, keys, _)| is_hit(keys)) {
-                paths.insert(path.clone(), cause.clone());
+                paths.insert(path.clone(), cause.to_string());
             }
             if is_directory && seen.insert(ino) {
                 let prefix = if ino == Ino::ROOT { Vec::new() } else { [&path[..], b"/"].concat() };

@@ -2,23 +2,20 @@
 //!
 //! The trees themselves are still stored then, and the next collection would erase whichever no row names.
 
-use std::collections::BTreeMap;
-
 use hashbrown::HashSet;
 use nix::errno::Errno;
 
 use super::census::all_items;
-use super::strays::{records_of, stray_nodes};
+use super::rows::Finds;
+use super::strays::stored_commits;
 use super::{Fate, Loss, RepairOptions, RepairReport, roots_of};
 use crate::check::{Findings, Surveyor};
 use crate::error::{Error, Result};
 use crate::progress::Progress;
-use crate::store::{Hash, Kind, Purpose, Record, Store};
+use crate::store::{Hash, Kind, Purpose, Store};
 use crate::text::escape;
-use crate::tree::Tree;
 use crate::volume::{
-    Catalog, Commit, Files, Freeze, HeldCommit, Ino, Inode, Key, Ref, RefKind, Root, Section, Timestamp, Totals,
-    TreeId, Volume,
+    Commit, Files, Freeze, HeldCommit, Inode, Key, Ref, RefKind, Root, Section, Timestamp, Totals, TreeId, Volume,
 };
 
 /// If the last commit can't be read, puts one in its place that has lost its catalog, for [`super::repair`] to find.
@@ -27,9 +24,7 @@ pub fn replace_lost_commit(store: &Store) -> Result<()> {
     if store.check_writable().is_err() || (0..2).any(|_| Commit::read(store, &head).is_ok()) {
         return Ok(());
     }
-    let commits = records_of(store, Kind::Commit);
-    let commits = commits.filter_map(|Record { hash, .. }| Some((hash, Commit::read(store, &hash).ok()?)));
-    let parent = commits.filter(|(_, commit)| commit.sequence >= floor).max_by_key(|(_, commit)| commit.sequence);
+    let parent = stored_commits(store).into_iter().find(|(_, commit)| commit.sequence >= floor);
     let commit = Commit {
         sequence: parent.map_or(floor.max(1), |(_, parent)| parent.sequence + 1),
         time: Timestamp::now(),
@@ -47,17 +42,6 @@ fn stand_in_catalog() -> Hash {
     Hash::of(Kind::Node, &[])
 }
 
-/// Rows by number. The first that is offered for a number or a name stays.
-#[derive(Default)]
-struct Rows(BTreeMap<TreeId, Ref>);
-
-impl Rows {
-    fn offer(&mut self, row: Ref) -> bool {
-        let is_new = !self.0.contains_key(&row.id) && self.0.values().all(|other| other.name != row.name);
-        is_new && self.0.insert(row.id, row).is_none()
-    }
-}
-
 /// Returns the new catalog's rows, or None if the old one is whole.
 pub fn salvage(
     volume: &Volume,
@@ -68,47 +52,21 @@ pub fn salvage(
     report: &mut RepairReport,
     progress: &Progress,
 ) -> Result<Option<Vec<Ref>>> {
-    let lost_nodes = Surveyor::new(volume.store(), findings).survey(head.commit.catalog, progress)?.lost_nodes;
-    if lost_nodes.iter().all(|(hash, ..)| promised.contains(hash)) {
+    let mut surveyor = Surveyor::new(volume.store(), findings);
+    let damage = surveyor.survey_lasting(head.commit.catalog, progress)?;
+    if damage.lost_nodes.iter().all(|(hash, ..)| promised.contains(hash)) {
         return Ok(None);
     }
     if options.is_mounted {
         let message = "part of the list of snapshots and forks is lost, which cannot be mended in a mounted store";
         return Err(Error::refused(Errno::EBUSY, message, "unmount it, and run `fsctl -C STORE repair`"));
     }
-    let has_lost_rows = head.catalog.refs().is_err();
     let mut remains = head.catalog.clone();
-    lost_nodes.iter().try_for_each(|(hash, keys, _)| remains.tree.amputate(hash, &keys.from))?;
-    let mut rows = Rows(remains.refs()?.into_iter().map(|row| (row.id, row)).collect());
-    let mut records: BTreeMap<_, _> = remains.records(b"")?.into_iter().collect();
+    damage.cut_out_of(&mut remains.tree)?;
+    let Finds { mut rows, records, reverted, nameless } = Finds::seek(volume, head, &remains, &mut surveyor, progress)?;
     report.mended.push("the list of snapshots and forks is damaged".into());
     let mut lose = |name: &str, fate| report.losses.push(Loss { reference: name.into(), path: ".".into(), fate });
-
-    let mut found_roots = Vec::new();
-    if has_lost_rows {
-        // If a branch of the catalog or the commit is what is lost, the nodes below it are whole.
-        for hash in stray_nodes(volume.store(), progress)? {
-            let tree = Tree::open(volume.forest(), hash);
-            if tree.get(&Key::new(Ino::ROOT, Section::Inode)).is_ok_and(|item| item.is_some()) {
-                found_roots.push(hash);
-                continue;
-            }
-            let stray = Catalog { tree };
-            stray.refs_from(TreeId::MAIN).flatten().for_each(|row| _ = rows.offer(row));
-            stray.records(b"").into_iter().flatten().for_each(|(key, value)| _ = records.entry(key).or_insert(value));
-        }
-        for (_, commit) in volume.history().skip(1).flatten() {
-            let earlier = Catalog { tree: Tree::open(volume.forest(), commit.catalog) };
-            for row in earlier.refs_from(TreeId::MAIN).flatten() {
-                if rows.offer(row.clone()) && row.kind != RefKind::Snapshot {
-                    lose(&row.name, Fate::Reverted { commit: commit.sequence });
-                }
-            }
-            if earlier.refs().is_ok() {
-                break;
-            }
-        }
-    }
+    reverted.iter().for_each(|(name, commit)| lose(name, Fate::Reverted { commit: *commit }));
     let mut names = remains.readable_names();
     names.retain(|name| name != "main" && rows.0.values().all(|row| row.name != *name));
     names.iter().for_each(|name| lose(&escape(name.as_bytes()), Fate::Gone));
@@ -127,7 +85,7 @@ pub fn salvage(
         row.base = empty_root;
     }
     let mut next_id = rows.0.keys().last().map_or(0, |last| last.0 + 1).max(head.commit.next_tree);
-    for hash in found_roots {
+    for hash in nameless {
         let name = format!("found-{}", &hash.to_string()[..8]);
         let root = Root { hash, totals: take_stock(volume, hash, progress)? };
         if rows.offer(new_row(TreeId(next_id), RefKind::Snapshot, name.clone(), root)) {

@@ -3,7 +3,7 @@
 use hashbrown::HashSet;
 
 use super::{RepairOptions, RepairReport};
-use crate::check::Findings;
+use crate::check::{Findings, commit_if_possible};
 use crate::error::{Error, Result};
 use crate::progress::Progress;
 use crate::store::{Hash, Packed, Purpose, Store, split_references};
@@ -50,7 +50,7 @@ pub fn heal(
     }
     drop(maintenance);
     if !options.dry_run {
-        super::commit_if_possible(volume)?;
+        commit_if_possible(volume)?;
     }
     Ok(promised)
 }

@@ -6,6 +6,7 @@ use hashbrown::HashMap;
 
 use super::Fate;
 use super::report::Fates;
+use crate::check::unnamed;
 use crate::error::Result;
 use crate::text::escape;
 use crate::volume::{Blueprint, Extent, FileKind, Files, Ino, Inode, Key, NAME_BYTES_MAX, Section, Timestamp, Volume};
@@ -19,10 +20,6 @@ pub struct LostFound<'a> {
     numbers: HashMap<Ino, Ino>,
     /// The directory's, in all trees, for the same reason.
     born: Timestamp,
-}
-
-fn unnamed(ino: Ino) -> Vec<u8> {
-    format!("<inode {}>", ino.0).into()
 }
 
 /// `stem` and then `stem.1`, `stem.2` and so on.

@@ -38,7 +38,7 @@ impl<'a> Mender<'a> {
     pub fn plan(&mut self, row: &Ref, promised: &HashSet<Hash>, losses: &mut Vec<Loss>) -> Result<bool> {
         let mut is_faulty = false;
         for (root, is_base) in [(row.root, false)].into_iter().chain(row.base.map(|base| (base, true))) {
-            let damage = self.surveyor.survey(root.hash, self.progress)?;
+            let damage = self.surveyor.survey_lasting(root.hash, self.progress)?;
             if !damage.lost_nodes.is_empty() && damage.lost_nodes.iter().all(|(hash, ..)| promised.contains(hash)) {
                 continue;
             }
@@ -60,7 +60,7 @@ impl<'a> Mender<'a> {
     ) -> Result<()> {
         let mut renew = |root: Root| -> Result<(Root, Fates)> {
             if !self.mended.contains_key(&root.hash) {
-                let damage = self.surveyor.survey(root.hash, self.progress)?;
+                let damage = self.surveyor.survey_lasting(root.hash, self.progress)?;
                 let Some((files, fates)) = self.mend(root, &damage, audit)? else { return Ok((root, Fates::new())) };
                 // Damage stops the collector, so on a full disk this is the only way to free anything.
                 self.mended.insert(root.hash, (transaction.store(&files, Purpose::Reclaim)?, fates));
@@ -94,7 +94,7 @@ impl<'a> Mender<'a> {
 
         let (mut fates, mut incomplete) = (Fates::new(), BTreeMap::<Ino, Vec<_>>::new());
         if !is_consistent {
-            damage.lost_nodes.iter().try_for_each(|(hash, range, _)| files.tree.amputate(hash, &range.from))?;
+            damage.cut_out_of(&mut files.tree)?;
             let lost_keys: Vec<_> = damage.lost_nodes.iter().map(|(_, range, _)| range.clone()).collect();
             let loose_ends = reconcile(&mut files, &lost_keys, self.owner, self.progress)?;
             incomplete = loose_ends.incomplete;

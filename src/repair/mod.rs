@@ -7,6 +7,7 @@ mod lost_found;
 mod mend;
 mod reconcile;
 mod report;
+mod rows;
 mod strays;
 #[cfg(test)]
 mod tests;
@@ -17,7 +18,7 @@ pub use self::catalog::replace_lost_commit;
 pub use self::heal::Source;
 use self::mend::Mender;
 pub use self::report::{Fate, Loss, RepairReport};
-use crate::check::Findings;
+use crate::check::{Findings, commit_if_possible};
 use crate::error::{Error, Result};
 use crate::gc::{Marks, walk};
 use crate::progress::Progress;
@@ -60,6 +61,8 @@ pub fn repair(volume: &Volume, options: &RepairOptions<'_>, progress: &Progress)
     progress.begin("checking trees", 0);
     let mut mender = Mender::new(volume, &findings, options.owner, progress);
     let (mut losses, mut faulty) = (Vec::new(), HashSet::new());
+    // A dry run can't look below the nodes that it hasn't stored, where the rest of what is lost may lie.
+    let promised = if report.lost_entries == 0 { promised } else { HashSet::new() };
     for row in &rows {
         if mender.plan(row, &promised, &mut losses)? {
             faulty.insert(row.id);
@@ -90,11 +93,6 @@ pub fn repair(volume: &Volume, options: &RepairOptions<'_>, progress: &Progress)
     }
     report.losses.extend(losses);
     Ok(report)
-}
-
-/// A commit that needs a lost node fails, which must not keep that node from being mended.
-fn commit_if_possible(volume: &Volume) -> Result<()> {
-    volume.commit().or_else(|error| if matches!(error, Error::Damaged(_)) { Ok(()) } else { Err(error) })
 }
 
 fn roots_of(row: &Ref) -> impl Iterator<Item = Hash> + use<> {

@@ -1,6 +1,12 @@
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+
+use nix::errno::Errno;
+
 use super::*;
 use crate::check::check;
-use crate::store::disk::simulated::SimulatedDisk;
+use crate::store::disk::Disk;
+use crate::store::disk::simulated::{Operation, SimulatedDisk};
 use crate::store::{Kind, Packed, Purpose};
 use crate::volume::testing::*;
 use crate::volume::{Attributes, Blueprint, Extent, FileKind, Ino, RefKind, Workspace};
@@ -14,13 +20,18 @@ fn run(volume: &Volume) -> RepairReport {
 
 /// Spoils the chunk that holds a byte of a file in main, and returns the range that it covered.
 fn spoil(disk: &SimulatedDisk, volume: &Volume, ino: Ino, offset: u64) -> std::ops::Range<u64> {
-    use crate::store::disk::Disk;
     volume.commit().unwrap();
     let first = |workspace: &Workspace| workspace.files.extents(ino, offset..offset + 1).next().unwrap();
     let extent: Extent = tree(volume, "main").view(first).unwrap();
     let hash = Hash::of(Kind::Chunk, &volume.read_extent(&extent).unwrap());
     disk.data().write(volume.store().find(&hash).unwrap().1.place.offset + 100, b"rot").unwrap();
     extent.range
+}
+
+/// Spoils both copies of a node.
+fn destroy(disk: &SimulatedDisk, volume: &Volume, node: Hash) {
+    let copies = volume.store().find(&node).unwrap().1.place.copy_offsets();
+    copies.for_each(|offset| disk.data().write(offset, &[0xa5; 64]).unwrap());
 }
 
 #[test]
@@ -81,7 +92,7 @@ fn source_that_lies_is_ignored_and_one_that_fails_costs_nothing() {
     impl Source for Liar {
         fn entries(&self, hashes: &[Hash]) -> Result<Vec<Packed>> {
             let forged = Packed::from_payload(Kind::Chunk, hashes[0], false, 6, b"forged"[..].into());
-            if self.0 { Ok(vec![forged]) } else { Err(nix::errno::Errno::ETIMEDOUT.into()) }
+            if self.0 { Ok(vec![forged]) } else { Err(Errno::ETIMEDOUT.into()) }
         }
     }
     let disk = new_disk();
@@ -94,6 +105,60 @@ fn source_that_lies_is_ignored_and_one_that_fails_costs_nothing() {
     assert_eq!(tree(&volume, "main").read_file(b"file", 5000).unwrap_err().errno(), libc::EIO);
     let report = from(&Liar(true)).unwrap();
     assert_eq!((report.fetched_entries, &report.losses[0].fate), (0, &Fate::Gone));
+}
+
+#[test]
+fn reads_that_fail_for_a_moment_cost_no_file() {
+    let disk = new_disk();
+    let volume = open(&disk);
+    let (_, ino) = tree(&volume, "main").write_file(b"damaged", &random_bytes(1, 5000)).unwrap();
+    tree(&volume, "main").write_file(b"sound", b"sound").unwrap();
+    spoil(&disk, &volume, ino, 0);
+    for first in 0.. {
+        let (disk, reads) = (killed(&disk, true), Arc::new(AtomicUsize::new(0)));
+        let (volume, counter) = (open(&disk), reads.clone());
+        disk.observe(Some(Arc::new(move |_, event| {
+            // Two in a row are both copies of a node.
+            let fails =
+                event.operation == Operation::Read && (first..first + 2).contains(&counter.fetch_add(1, SeqCst));
+            if fails { Err(Errno::EIO.into()) } else { Ok(()) }
+        })));
+        let outcome = repair(&volume, &RepairOptions::default(), &Progress::default());
+        let volume = open(&killed(&disk, true));
+        run(&volume);
+        let left = contents(&tree(&volume, "main")).unwrap();
+        assert_eq!(left, [("sound".into(), b"sound".into())].into(), "read {first}: {outcome:?}");
+        if reads.load(SeqCst) <= first {
+            return assert!(first > 10);
+        }
+    }
+}
+
+#[test]
+fn dry_run_lists_a_loss_below_a_node_that_the_source_has() {
+    let disk = new_disk();
+    let volume = open(&disk);
+    let (_, ino) = tree(&volume, "main").write_file(b"file", &random_bytes(1, 5000)).unwrap();
+    spoil(&disk, &volume, ino, 0);
+    let source = open(&killed(&disk, true));
+    destroy(&disk, &volume, volume.version("main").unwrap().row.root.hash);
+    let [foreseen, report] = [true, false].map(|dry_run| {
+        let options = RepairOptions { dry_run, source: Some(&**source.store()), ..RepairOptions::default() };
+        repair(&volume, &options, &Progress::default()).unwrap()
+    });
+    assert_eq!(report.losses, [Loss { reference: "main".into(), path: "file".into(), fate: Fate::Gone }]);
+    assert!(foreseen.losses.iter().any(|loss| loss.reference == "main"), "{foreseen:?}");
+}
+
+#[test]
+fn check_reports_damage_that_keeps_changes_from_being_committed() {
+    let disk = new_disk();
+    let volume = open(&disk);
+    tree(&volume, "main").write_file(b"file", b"uncommitted").unwrap();
+    destroy(&disk, &volume, volume.head().1.catalog);
+    assert!(volume.commit().is_err());
+    let found = check(&volume, true, &Progress::default()).unwrap();
+    assert!(found.faults[0].contains("list of snapshots and forks is lost"), "{found:?}");
 }
 
 /// Hashes can't tell a tree that a bug has written from a good one.

@@ -10,7 +10,7 @@ use crate::gc::{Marks, Mode};
 use crate::progress::Progress;
 use crate::repair::{Fate, RepairOptions, RepairReport, repair, replace_lost_commit};
 use crate::store::disk::simulated::SimulatedDisk;
-use crate::store::{Hash, Record, Store, StoreOptions};
+use crate::store::{Record, Store, StoreOptions};
 use crate::volume::RefKind;
 use crate::volume::testing::{killed, new_disk, random_bytes};
 
@@ -123,8 +123,8 @@ fn lost_commit_costs_nothing() {
     });
 }
 
-/// A store with no earlier commit, and the name of its catalog.
-fn collected_store(snapshots: u64) -> Verdict<(Machine, Hash)> {
+/// Each snapshot differs from the others, and main from them all. The last commit changes no tree.
+fn store_with(snapshots: u64) -> Verdict<Machine> {
     let machine = Machine::start_cached(&new_disk())?;
     for number in 0..=snapshots {
         machine.tree("main")?.write_file(b"file", &random_bytes(number, 100))?;
@@ -132,28 +132,66 @@ fn collected_store(snapshots: u64) -> Verdict<(Machine, Hash)> {
             machine.volume.branch(RefKind::Snapshot, Some(&format!("{number:0200}")), "main")?;
         }
     }
-    machine.collect(Mode::MarkSweep)?;
-    let catalog = machine.volume.head().1.catalog;
-    Ok((machine, catalog))
+    machine.volume.commit()?;
+    machine.volume.set_pinned(&format!("{:0200}", 0), true)?;
+    Ok(machine)
 }
 
-#[test]
-fn no_tree_is_lost_with_any_node_of_the_catalog() {
+fn require_every_tree(before: &State, after: &State, report: &RepairReport) -> Verdict {
+    let is_kept = |files| after.values().any(|(_, kept)| kept == files);
+    ensure!(before.values().all(|(_, files)| is_kept(files)), "a tree is gone after {report:?}");
+    Ok(())
+}
+
+/// Destroys each node of the catalog in turn, once `prepare` has dealt with the earlier commits.
+fn lose_each_node_of_the_catalog(prepare: impl Fn(&Machine) -> Verdict) {
     for snapshots in [2, 60] {
         run(snapshots, || {
-            let (machine, catalog) = collected_store(snapshots)?;
-            let (store, before) = (machine.volume.store(), machine.state()?);
+            let machine = store_with(snapshots)?;
+            prepare(&machine)?;
+            let (store, before, catalog) = (machine.volume.store(), machine.state()?, machine.volume.head().1.catalog);
             let leaves = if snapshots > 2 { store.references(&catalog)? } else { Vec::new() };
             ensure!(leaves.len() < 10, "the catalog has a single node");
             for node in [catalog].into_iter().chain(leaves) {
                 let disk = destroyed(&machine.disk, &[store.find(&node).unwrap().1], true);
                 let (repaired, report) = open_and_repair(&disk, None)?;
                 let after = repaired.state()?;
-                let is_kept = |files| after.values().any(|(_, kept)| kept == files);
-                ensure!(before.values().all(|(_, files)| is_kept(files)), "a tree is gone after {report:?}");
+                require_every_tree(&before, &after, &report)?;
                 ensure!(snapshots == 2 || node != catalog || after == before, "a branch costs names: {report:?}");
             }
             Ok(())
         });
     }
+}
+
+#[test]
+fn no_tree_is_lost_with_any_node_of_the_catalog() {
+    lose_each_node_of_the_catalog(|machine| Ok(machine.collect(Mode::MarkSweep)?));
+}
+
+#[test]
+fn earlier_commits_hide_no_tree() {
+    lose_each_node_of_the_catalog(|_| Ok(()));
+}
+
+/// A collection lets them go before it marks, and so also when it then meets the damage.
+#[test]
+fn commits_that_were_let_go_and_not_swept_hide_no_tree() {
+    lose_each_node_of_the_catalog(|machine| Ok(machine.volume.raise_floor(machine.volume.head().1.sequence)?));
+}
+
+/// Garbage may outlast the commit that named it, as when a sweep is cut short.
+#[test]
+fn old_catalog_does_not_pass_for_the_lost_one() {
+    run(0, || {
+        let machine = Machine::start_cached(&new_disk())?;
+        let first = machine.volume.head().0;
+        machine.tree("main")?.write_file(b"file", b"new")?;
+        machine.volume.commit()?;
+        machine.volume.branch(RefKind::Snapshot, Some("snapshot"), "main")?;
+        let lost = [first, machine.volume.head().1.catalog].map(|hash| machine.volume.store().find(&hash).unwrap().1);
+        let (repaired, report) = open_and_repair(&destroyed(&machine.disk, &lost, true), None)?;
+        ensure!(repaired.state()?["main"] == machine.state()?["main"], "main is older after {report:?}");
+        Ok(())
+    });
 }
