@@ -100,6 +100,10 @@ impl Autopilot {
     fn compact(&self, policy: Policy) -> Result<()> {
         let (volume, threshold) = (&self.collector.volume, u64::from(policy.compact_percent));
         let shrinkable = shrinkable_percent(&volume.store().statistics()?);
+        if shrinkable > 0 && volume.store().is_cramped() {
+            // A full host gets some of the garbage only in whole segments.
+            return self.collector.compact_segments(CompactionGoal::THOROUGH, &mut Default::default(), &self.progress);
+        }
         if shrinkable < threshold.max(1) {
             return Ok(());
         }

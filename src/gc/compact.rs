@@ -123,7 +123,23 @@ impl Mover<'_> {
         }
         // The open segment goes before anything is moved into it.
         sparse.sort_by_key(|(segment, _)| filling.is_none_or(|(open, _)| open != *segment));
-        for (segment, used) in sparse {
+        let is_cramped = self.store.is_cramped();
+        let (holey, whole): (Vec<_>, Vec<_>) =
+            sparse.into_iter().partition(|(segment, _)| is_cramped && !self.store.is_fully_allocated(*segment));
+        for (segment, used) in whole {
+            if !self.evacuate(segment, used.live_bytes)? {
+                break;
+            }
+        }
+        if is_cramped {
+            self.finish_step()?;
+            if !self.store.has_room_to_remove(0) {
+                // The last way to a whole segment: give the host all the garbage, and ask for it back at once.
+                self.maintenance.erase_all_runs()?;
+                self.store.trim()?;
+            }
+        }
+        for (segment, used) in holey {
             if !self.evacuate(segment, used.live_bytes)? {
                 break;
             }
@@ -153,6 +169,13 @@ impl Mover<'_> {
             self.report.unfinished = true;
             return Ok(false);
         }
+        if self.is_too_risky(segment, live_bytes) {
+            self.finish_step()?;
+            if self.is_too_risky(segment, live_bytes) {
+                self.report.unfinished = true;
+                return Ok(false);
+            }
+        }
         let mut moved = self.maintenance.evacuate(segment);
         if matches!(moved, Err(Error::NoSpace)) {
             self.finish_step()?;
@@ -171,6 +194,13 @@ impl Mover<'_> {
             self.finish_step()?;
         }
         self.progress.advance(moved_bytes).map(|()| true)
+    }
+
+    /// What is moved out of a segment with holes comes back to the reserve only by way of the host, which may have
+    /// other takers. So the share for removing files isn't staked on that, while there is one.
+    fn is_too_risky(&self, segment: SegmentId, live_bytes: u64) -> bool {
+        let store = self.store;
+        !store.has_room_to_remove(live_bytes) && store.has_room_to_remove(0) && !store.is_fully_allocated(segment)
     }
 
     fn finish_step(&mut self) -> Result<()> {

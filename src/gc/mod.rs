@@ -218,7 +218,7 @@ impl Collector {
         let pinned = Marks::of(store, &roots[1..], progress)?;
         *self.counts.lock() = None;
         let swept = maintenance.sweep(&slots, &|slot, _| pinned.contains(slot), false, progress)?;
-        maintenance.erase_short_runs().map(|()| swept)
+        maintenance.erase_all_runs().map(|()| swept)
     }
 
     /// Has the store look through its data file for entries that the index lacks.

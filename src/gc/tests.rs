@@ -234,6 +234,24 @@ fn min_age_keeps_the_state_before_a_deletion() {
 }
 
 #[test]
+fn collection_that_has_waited_its_turn_follows_the_newest_min_age() {
+    let (_, volume, collector) = setup();
+    write(&volume, "main", "file", 1, 100_000);
+    let (before, progress) = (format!("@{}", volume.commit_now().unwrap().1.sequence), Progress::default());
+    std::thread::scope(|scope| {
+        let _other_collection = volume.store().begin_maintenance();
+        scope.spawn(|| collector.collect(&CollectOptions::default(), &progress).unwrap());
+        while progress.read().phase.is_empty() {
+            std::thread::yield_now();
+        }
+        collector.set_policy(Policy { min_age: Duration::from_secs(3600), ..Policy::default() });
+        tree(&volume, "main").remove_path(b"file").unwrap();
+    });
+    volume.branch(RefKind::Snapshot, Some("undone"), &before).unwrap();
+    assert_eq!(tree(&volume, "undone").read_file(b"file", 100_000).unwrap(), random_bytes(1, 100_000));
+}
+
+#[test]
 fn compaction_frees_chunks_of_which_slivers_are_left_unless_a_snapshot_holds_them() {
     for with_snapshot in [false, true] {
         let (_, volume, collector) = setup();

@@ -1,5 +1,7 @@
 //! Fills the disk, and empties it again with no help from outside.
 
+use std::sync::Arc;
+
 use super::machine::{MODES, Machine};
 use super::{During, Verdict, ensure, replayably, seeds};
 use crate::error::Error;
@@ -98,20 +100,29 @@ fn full_disk_refuses_writers_and_lets_them_make_room() {
     for_each_seed(0..12, fill_and_empty);
 }
 
-/// Each commit takes room for its nodes, and between two commands another program takes all that is free.
+/// Each commit takes room for its nodes, and another program takes each block the moment that it is free.
 #[test]
 fn everything_can_be_removed_beside_a_program_that_takes_all_space() {
-    for_each_seed(0..4, |seed| {
+    for_each_seed(0..16, |seed| {
         let (file_bytes, segment_bytes) = SHAPES[1];
-        let (disk, is_automatic) = (small_disk(segment_bytes, seed.is_multiple_of(2))?, seed < 2);
+        let (disk, is_automatic) = (small_disk(segment_bytes, seed.is_multiple_of(2))?, seed % 4 < 2);
         let machine = Machine::start_cached(&disk)?;
         let mut files = fill(&machine, 1, file_bytes)?;
         fastrand::Rng::with_seed(seed).shuffle(&mut files);
+        if seed % 8 >= 4 {
+            // An earlier collection, on a host with room, has left holes in most segments.
+            disk.set_capacity(None);
+            files.drain(..files.len() / 5).try_for_each(|seed| remove(&machine, seed, true))?;
+            machine.collect(Mode::MarkSweep)?;
+        }
+        disk.observe(Some(Arc::new(|disk, _| {
+            disk.take_free_space();
+            Ok(())
+        })));
         let _autopilot = is_automatic.then(|| Autopilot::new(machine.collector.clone()));
         for (number, seed) in files.iter().enumerate() {
             remove(&machine, *seed, is_automatic).during(format_args!("after {number} of {} files", files.len()))?;
             machine.volume.sync()?;
-            disk.take_free_space();
         }
         machine.require_no_leak(Mode::MarkSweep)
     });

@@ -145,7 +145,7 @@ impl Store {
             return Ok(());
         }
         let maintenance = self.begin_maintenance();
-        if let Err(error) = maintenance.erase_short_runs() {
+        if let Err(error) = maintenance.erase_all_runs() {
             tracing::warn!("cannot finish the last sweep: {error}");
         }
         let mut committer = self.committer.lock();

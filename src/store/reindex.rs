@@ -11,7 +11,7 @@ impl Maintenance<'_> {
     pub fn reindex(&self, progress: &Progress) -> Result<()> {
         let store = self.store;
         // Or they would be indexed again, and erased afterwards.
-        self.erase_short_runs()?;
+        self.erase_all_runs()?;
         let segments = store.segments().len() as u32;
         progress.begin("indexing segments", segments.into());
         for segment in (0..segments).map(SegmentId) {

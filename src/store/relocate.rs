@@ -66,7 +66,7 @@ impl Maintenance<'_> {
     pub fn scrub(&self, progress: &Progress) -> Result<()> {
         let store = self.store;
         self.free_empty_segments()?;
-        self.erase_short_runs()?;
+        self.erase_all_runs()?;
         let segments = store.space.lock().segments;
         progress.begin("blanking free space", 2 * u64::from(segments));
         for segment in (0..segments).map(SegmentId) {

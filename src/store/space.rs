@@ -113,6 +113,21 @@ impl Store {
         self.ledger.ready_segments.load(Relaxed) * self.usable_bytes() + self.ledger.head_room_bytes.load(Relaxed)
     }
 
+    /// Whether the host is so full that space which it is given may never be had back.
+    pub fn is_cramped(&self) -> bool {
+        self.disk.usage().is_ok_and(|usage| usage.available_bytes < RESERVE_SEGMENTS * self.layout.segment_bytes)
+    }
+
+    /// Whether a few files could still be removed after `bytes` were spent.
+    pub fn has_room_to_remove(&self, bytes: u64) -> bool {
+        self.admit(bytes + self.layout.segment_bytes / 8, Purpose::Shrink).is_ok()
+    }
+
+    /// Whether a segment could join the reserve without any space from the host.
+    pub fn is_fully_allocated(&self, segment: SegmentId) -> bool {
+        !self.data.has_hole(self.layout.start_of(segment), self.layout.segment_bytes)
+    }
+
     /// Space that is allocated and holds nothing yet.
     pub(super) fn reserve_bytes(&self) -> u64 {
         self.ledger.ready_segments.load(Relaxed) * self.layout.segment_bytes + self.ledger.head_room_bytes.load(Relaxed)

@@ -18,6 +18,8 @@ const BATCH_ENTRIES: usize = 1 << 16;
 const LONG_RUN_BYTES: u64 = 128 << 10;
 /// Bounds the memory of the shorter ones.
 const UNERASED_RUNS_MAX: usize = 1 << 18;
+/// So many segments' worth of garbage is kept from a full host, since the reserve is renewed from it.
+const HELD_BACK_SEGMENTS: u64 = 4;
 /// Entries condemned in one hold of the index's lock.
 const STEP_ENTRIES: usize = 256;
 
@@ -122,6 +124,12 @@ impl Maintenance<'_> {
     /// busy writer they may wait: most then go with their segments.
     pub fn erase_short_runs(&self) -> Result<()> {
         self.store.check_writable()?;
+        self.store.erase(&self.store.take_runs(0), &[])
+    }
+
+    /// Erases even the runs that are held back from a full host.
+    pub fn erase_all_runs(&self) -> Result<()> {
+        self.store.check_writable()?;
         let runs = std::mem::take(&mut *self.store.unerased.lock());
         self.store.erase(&runs, &[])
     }
@@ -159,14 +167,30 @@ impl Maintenance<'_> {
         // These go with their segments, which may soon hold other entries.
         unerased.retain(|run| empty.binary_search(&store.layout.segment_at(run.range.start)).is_err());
         let is_crowded = unerased.len() > UNERASED_RUNS_MAX;
-        let due: Vec<Run> =
-            unerased.extract_if(.., |run| is_crowded || run.range.end - run.range.start >= LONG_RUN_BYTES).collect();
         drop(unerased);
-        store.erase(&due, &empty)
+        store.erase(&store.take_runs(if is_crowded { 0 } else { LONG_RUN_BYTES }), &empty)
     }
 }
 
 impl Store {
+    /// Takes the runs of at least `bytes_min` off the list of those to erase.
+    ///
+    /// On a full host, some stay: another program may take each block that is punched, and a segment with holes can
+    /// then never join the reserve. Those of the emptiest segments stay, since compaction takes these first.
+    fn take_runs(&self, bytes_min: u64) -> Vec<Run> {
+        let mut spare_bytes = if self.is_cramped() { HELD_BACK_SEGMENTS * self.layout.segment_bytes } else { 0 };
+        let mut unerased = self.unerased.lock();
+        if spare_bytes > 0 {
+            let index = self.index.read();
+            unerased.sort_by_key(|run| index.segment(self.layout.segment_at(run.range.start)).live_bytes);
+        }
+        let is_due = |run: &mut Run| {
+            let bytes = run.range.end - run.range.start;
+            spare_bytes = spare_bytes.saturating_sub(bytes);
+            spare_bytes == 0 && bytes >= bytes_min
+        };
+        unerased.extract_if(.., is_due).collect()
+    }
     pub(super) fn position_of(&self, offset: u64) -> Position {
         let segment = self.layout.segment_at(offset);
         let generation = self.index.read().segment(segment).generation;

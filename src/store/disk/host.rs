@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use nix::errno::Errno;
 use nix::fcntl::{AT_FDCWD, FallocateFlags, PosixFadviseAdvice, RenameFlags, fallocate, posix_fadvise, renameat2};
+use nix::unistd::{Whence, lseek};
 
 use super::{Advice, Disk, File, Mapping, Usage};
 use crate::error::{Context, Error, Result};
@@ -169,6 +170,13 @@ impl File for fs::File {
             Err(Errno::EOPNOTSUPP) => Ok(()),
             punched => Ok(punched?),
         }
+    }
+
+    fn has_hole(&self, offset: u64, len: u64) -> bool {
+        // Space that was allocated and never written passes for a hole too, but no data follows that.
+        let data_after_hole =
+            lseek(self, offset as i64, Whence::SeekHole).and_then(|at| lseek(self, at, Whence::SeekData));
+        data_after_hole.is_ok_and(|at| (at as u64) < offset + len)
     }
 
     fn truncate(&self, size: u64) -> io::Result<()> {

@@ -39,6 +39,8 @@ pub trait File: Send + Sync {
     fn allocate(&self, offset: u64, len: u64) -> io::Result<()>;
     /// Gives a range's space back, after which it reads as zeros. Does nothing on a host that can't.
     fn punch(&self, offset: u64, len: u64) -> io::Result<()>;
+    /// Whether something has been punched out of a range. A host that can't tell says no.
+    fn has_hole(&self, offset: u64, len: u64) -> bool;
     fn truncate(&self, size: u64) -> io::Result<()>;
     /// The first `len` bytes, which the caller will never change or cut off.
     fn map(&self, len: usize) -> io::Result<Mapping>;

@@ -366,6 +366,11 @@ impl File for Handle {
         self.change(Operation::Punch, offset, len, Change::Punch(offset, len))
     }
 
+    fn has_hole(&self, offset: u64, len: u64) -> bool {
+        let file = &self.disk.0.lock().files[self.file];
+        blocks_of(offset, len).any(|number| !file.visible.blocks.contains_key(&number))
+    }
+
     fn truncate(&self, size: u64) -> io::Result<()> {
         self.change(Operation::Truncate, size, 0, Change::Truncate(size))
     }
