@@ -12,7 +12,7 @@ use nix::errno::Errno;
 
 use super::name::{Folder, Name};
 use super::parallel::in_parallel;
-use super::shelf::encode_manifest;
+use super::shelf::{FENCE, encode_manifest, is_fence};
 use super::storage::Creation;
 use super::{Manifest, Remote};
 use crate::error::{Context, Error, Result};
@@ -64,7 +64,7 @@ impl<'a> Lease<'a> {
             Creation::Unsupported => remote.put(Folder::Snapshots, name, vec![content]).map(|()| true)?,
             // By a fence, or by an earlier attempt whose answer was lost.
             Creation::Taken => match remote.list(Folder::Snapshots)?.iter().find(|(listed, _)| *listed == name) {
-                Some((_, object)) => object.bytes > 0,
+                Some((_, object)) => !is_fence(object),
                 // That attempt is still under way, so the doubt stays.
                 None => return Ok(None),
             },
@@ -135,7 +135,7 @@ pub fn await_pushes(remote: &Remote<'_>, clock: Clock, patience: Duration) -> Re
 /// Takes every name that the push could still write a manifest under, and then its lease.
 fn fence(remote: &Remote<'_>, lease: Name) -> Result<()> {
     let names: Vec<Name> = (0..lease.number.min(SNAPSHOTS_MAX as u32)).map(|number| Name { number, ..lease }).collect();
-    let outcomes = in_parallel(&names, |name| remote.create(Folder::Snapshots, *name, Bytes::new()))?;
+    let outcomes = in_parallel(&names, |name| remote.create(Folder::Snapshots, *name, Bytes::from_static(FENCE)))?;
     // S3 also refuses a write while another to that key is under way, and that one may yet fail.
     let listed: HashSet<Name> = remote.list(Folder::Snapshots)?.into_iter().map(|(name, _)| name).collect();
     if names.iter().zip(outcomes).any(|(name, outcome)| outcome != Creation::Done && !listed.contains(name)) {

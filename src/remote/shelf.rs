@@ -7,6 +7,7 @@ use nix::errno::Errno;
 use super::name::{Folder, Name};
 use super::parallel::in_parallel;
 use super::repository::{seal, unseal};
+use super::storage::Object;
 use super::wire::Magic;
 use super::{Manifest, Remote};
 use crate::codec::Reader;
@@ -15,6 +16,13 @@ use crate::text::escape;
 
 const MAGIC: Magic = Magic(b"moltsnap");
 const MANIFEST_BYTES_MAX: u64 = 1 << 10;
+/// Stands where an abandoned push would have put a manifest. Not empty, since that is what damage often leaves of one.
+pub const FENCE: &[u8] = b"fence";
+
+/// Known by its length, which a listing gives.
+pub fn is_fence(object: &Object) -> bool {
+    object.bytes == FENCE.len() as u64
+}
 
 pub fn encode_manifest(manifest: &Manifest) -> Bytes {
     let mut body = Vec::new();
@@ -44,8 +52,7 @@ impl Shelf {
     }
 
     pub fn refresh(&mut self, remote: &Remote<'_>) -> Result<()> {
-        // An empty object is a fence, which stands where an abandoned push would have put a manifest.
-        let listed = remote.list(Folder::Snapshots)?.into_iter().filter(|(_, object)| object.bytes > 0);
+        let listed = remote.list(Folder::Snapshots)?.into_iter().filter(|(_, object)| !is_fence(object));
         let listed: HashMap<Name, u64> = listed.map(|(name, object)| (name, object.bytes)).collect();
         self.manifests.retain(|name, _| listed.contains_key(name));
         let unread: Vec<_> = listed.into_iter().filter(|(name, _)| !self.manifests.contains_key(name)).collect();

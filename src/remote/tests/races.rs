@@ -230,7 +230,7 @@ fn a_manifest_that_may_still_arrive_is_fenced_off() {
     };
     assert!(Line { server: &server, hook: &hook }.push(&source, &["new"]).is_err());
     assert_eq!(line(&server).collect(IMPATIENT).unwrap().abandoned_pushes, 1);
-    assert!(server.objects.lock()[&late.into_inner().unwrap()].0.is_empty());
+    assert_eq!(server.objects.lock()[&late.into_inner().unwrap()].0, "fence");
 }
 
 /// S3 refuses a retry while the first attempt is still under way.
@@ -250,7 +250,7 @@ fn a_manifest_that_is_refused_for_one_still_on_its_way_is_fenced_off() {
     };
     assert!(Line { server: &server, hook: &hook }.push(&source, &["new"]).is_err());
     assert_eq!(line(&server).collect(IMPATIENT).unwrap().abandoned_pushes, 1);
-    assert!(server.objects.lock()[&late.into_inner().unwrap()].0.is_empty());
+    assert_eq!(server.objects.lock()[&late.into_inner().unwrap()].0, "fence");
 }
 
 #[test]

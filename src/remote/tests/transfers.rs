@@ -235,3 +235,14 @@ fn every_kind_of_object_is_refused_in_a_newer_version() {
         assert_eq!(server.keys(""), sound.keys(""));
     }
 }
+
+#[test]
+fn emptied_manifest_stops_a_collection() {
+    let (source, server) = (new_volume(), Server::default());
+    snapshot(&source, "one", 0..10, 5000);
+    line(&server).push(&source, &[]).unwrap();
+    let (manifest, packs) = (server.keys("snapshots/").remove(0), server.keys("packs/"));
+    server.objects.lock().get_mut(&manifest).unwrap().0.clear();
+    assert_fails(line(&server).collect(IMPATIENT), &manifest);
+    assert_eq!(server.keys("packs/"), packs);
+}
