@@ -21,7 +21,7 @@ use crate::control::Command;
 use crate::control::socket::{Request, read_request};
 use crate::progress::Progress;
 use crate::store::disk::simulated::SimulatedDisk;
-use crate::store::{Compression, Hash, Kind, Packed};
+use crate::store::{Hash, Kind, Packed};
 
 /// The reference counts that a closed store leaves in its index.
 pub fn counts(input: &[u8]) {
@@ -32,13 +32,13 @@ pub fn counts(input: &[u8]) {
     exercise(&disk);
 }
 
-/// A compressed payload, and the length that its header claims.
+/// A payload that is compressed or in pieces, and the length that its header claims.
 pub fn payload(input: &[u8]) {
-    let (mut script, content) = (Script::new(input), b"payload, ".repeat(500).into());
-    let original = Packed::new(Kind::Chunk, Hash::of(Kind::Chunk, &[]), &content, Compression::Zstd(1));
+    let (mut script, content) = (Script::new(input), b"payload, ".repeat(2000).into());
+    let original = Packed::new(Kind::Chunk, Hash::of(Kind::Chunk, &[]), &content, [Some(1), None][script.below(2)]);
     let content_bytes = script.number() as u32 ^ original.header.content_bytes;
     let payload = script.edit(&original.payload).into();
-    Packed::from_payload(Kind::Chunk, original.header.hash, true, content_bytes, payload).unpack();
+    Packed::from_payload(Kind::Chunk, original.header.hash, original.header.encoding, content_bytes, payload).unpack();
 }
 
 /// A request on the control socket.

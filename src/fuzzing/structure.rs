@@ -24,7 +24,7 @@ static PARTS: LazyLock<Vec<Part>> = LazyLock::new(|| {
     let Specimen { data, store_id, .. } = Specimen::get();
     let blocks = |numbers: &[u64], skip: u64| numbers.iter().map(|number| number * BLOCK_BYTES + skip).collect();
     let mut parts = vec![Part::Frame(blocks(&[0, 15], SUPERBLOCK_MAGIC_BYTES as u64), 0)];
-    parts.extend([&[1][..], &[2], &[1, 13], &[2, 14]].map(|anchors| Part::Frame(blocks(anchors, 0), *store_id)));
+    parts.extend([&[1][..], &[2], &[1, 14], &[13, 2]].map(|anchors| Part::Frame(blocks(anchors, 0), *store_id)));
     let store = open(&SimulatedDisk::holding(data.clone(), None), false).expect("the specimen opens");
     for (id, used) in (0..).zip(store.segments()).filter(|(_, used)| used.generation != 0) {
         let start = FIRST_SEGMENT + u64::from(id) * store.segment_bytes();

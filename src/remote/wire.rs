@@ -5,7 +5,7 @@ use nix::errno::Errno;
 
 use crate::codec::Reader;
 use crate::error::{Error, Result};
-use crate::store::{CONTENT_BYTES_MAX, Hash, Kind, Packed, Record};
+use crate::store::{CONTENT_BYTES_MAX, Encoding, Hash, Kind, Packed, Record};
 
 /// Covers the trees inside too: it goes up whenever a node could mean something that an older release misreads.
 const VERSION: u32 = 1;
@@ -42,7 +42,7 @@ impl Magic {
 #[derive(Clone, Copy, Debug)]
 pub struct Label {
     pub kind: Kind,
-    pub compressed: bool,
+    pub encoding: Encoding,
     pub payload_bytes: u32,
     pub content_bytes: u32,
     pub hash: Hash,
@@ -51,7 +51,7 @@ pub struct Label {
 impl Label {
     pub fn encode(entry: &Packed) -> [u8; LABEL_BYTES] {
         let (header, mut bytes) = (&entry.header, [0; LABEL_BYTES]);
-        bytes[..2].copy_from_slice(&[header.kind as u8, header.compressed.into()]);
+        bytes[..2].copy_from_slice(&[header.kind as u8, header.encoding as u8]);
         bytes[2..6].copy_from_slice(&header.payload_bytes.to_le_bytes());
         bytes[6..10].copy_from_slice(&header.content_bytes.to_le_bytes());
         bytes[10..].copy_from_slice(&header.hash.0);
@@ -63,17 +63,17 @@ impl Label {
         let kind = Kind::from_byte(reader.byte()?).filter(|kind| matches!(kind, Kind::Chunk | Kind::Node));
         let label = Self {
             kind: kind.ok_or_else(|| reader.malformed())?,
-            compressed: reader.byte()? == 1,
+            encoding: Encoding::from_byte(reader.byte()?).ok_or_else(|| reader.malformed())?,
             payload_bytes: u32::from_le_bytes(reader.array()?),
             content_bytes: u32::from_le_bytes(reader.array()?),
             hash: Hash(reader.array()?),
         };
         let fits = label.payload_bytes.max(label.content_bytes) as usize <= CONTENT_BYTES_MAX;
-        reader.require(bytes[1] <= 1 && fits).map(|()| label)
+        reader.require(fits).map(|()| label)
     }
 
     pub fn with_payload(&self, payload: Bytes) -> Packed {
-        Packed::from_payload(self.kind, self.hash, self.compressed, self.content_bytes, payload)
+        Packed::from_payload(self.kind, self.hash, self.encoding, self.content_bytes, payload)
     }
 }
 

@@ -91,7 +91,8 @@ fn source_that_lies_is_ignored_and_one_that_fails_costs_nothing() {
     struct Liar(bool);
     impl Source for Liar {
         fn entries(&self, hashes: &[Hash]) -> Result<Vec<Packed>> {
-            let forged = Packed::from_payload(Kind::Chunk, hashes[0], false, 6, b"forged"[..].into());
+            let forged =
+                Packed::from_payload(Kind::Chunk, hashes[0], crate::store::Encoding::Plain, 6, b"forged"[..].into());
             if self.0 { Ok(vec![forged]) } else { Err(Errno::ETIMEDOUT.into()) }
         }
     }
@@ -190,4 +191,21 @@ fn tree_with_any_items_removed_or_swapped_is_made_consistent() {
         println!("seed {seed}");
         run(&volume);
     }
+}
+
+#[test]
+fn open_unlinked_file_outlasts_a_repair_of_its_tree() {
+    let disk = new_disk();
+    let volume = open(&disk);
+    let main = tree(&volume, "main");
+    let (ino, _) = main.create(Ino::ROOT, None, &Blueprint::plain(FileKind::Regular)).unwrap();
+    main.open(ino);
+    main.write(ino, 0, b"precious").unwrap();
+    (0..300).for_each(|n| drop(main.write_file(format!("f{n}").as_bytes(), &random_bytes(n, 200)).unwrap()));
+    volume.commit().unwrap();
+    let root = volume.version("main").unwrap().row.root.hash;
+    destroy(&disk, &volume, *volume.store().references(&root).unwrap().last().unwrap());
+    assert_eq!(&main.read(ino, 0, 100).unwrap()[..], b"precious");
+    run(&volume);
+    assert_eq!(&main.read(ino, 0, 100).unwrap()[..], b"precious");
 }

@@ -40,8 +40,9 @@ pub enum Stage {
 impl Anchor {
     /// Where an anchor of this number and stage goes.
     pub fn offset(number: u64, stage: Stage) -> u64 {
-        let first_block = if stage == Stage::Proposal { 1 } else { 13 };
-        (first_block + number % 2) * BLOCK_BYTES
+        // A seal lies beside the next proposal, since a series of commits writes the two with one sync.
+        let blocks = if stage == Stage::Proposal { [1, 13] } else { [14, 2] };
+        blocks[number as usize % 2] * BLOCK_BYTES
     }
 
     pub fn encode(&self, layout: &Layout) -> Vec<u8> {

@@ -1,11 +1,9 @@
 //! One entry as it lies in a segment: a header and a payload, twice over for nodes and commits.
 
-use std::cell::RefCell;
-
 use bytes::Bytes;
 
 use super::disk::BLOCK_BYTES;
-use super::{Hash, Kind};
+use super::{Encoding, Hash, Kind};
 use crate::codec::{Reader, checksum};
 
 pub const HEADER_BYTES: usize = 56;
@@ -15,28 +13,6 @@ pub const ALIGNMENT_BYTES: usize = 8;
 pub const CONTENT_BYTES_MAX: usize = 120 << 10;
 pub const MAGIC: [u8; 2] = [0xf5, 0x6d];
 const CHECKED_BYTES: usize = 50;
-
-/// How new entries are compressed. Entries of every kind can always be read.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Compression {
-    None,
-    Zstd(i32),
-    /// zstd at level 3, and at level 1 while a writer is waiting.
-    Adaptive,
-}
-
-impl Compression {
-    /// The zstd level for an entry, if it is to be compressed.
-    pub(super) fn level(self, kind: Kind, is_urgent: bool) -> Option<i32> {
-        match self {
-            Self::None => None,
-            // Every fsync waits for its nodes, and a higher level gains little on them.
-            _ if kind != Kind::Chunk => Some(1),
-            Self::Zstd(level) => Some(level),
-            Self::Adaptive => Some(if is_urgent { 1 } else { 3 }),
-        }
-    }
-}
 
 /// What ties a header to one life of one segment of one store.
 #[derive(Clone, Copy)]
@@ -58,7 +34,7 @@ impl Life {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Header {
     pub kind: Kind,
-    pub compressed: bool,
+    pub encoding: Encoding,
     pub payload_bytes: u32,
     pub content_bytes: u32,
     /// Lets an entry be checked and moved without decompressing it.
@@ -103,7 +79,7 @@ impl Header {
     /// The header of a deletion record or a void that covers `span_bytes`, itself included.
     pub fn covering(kind: Kind, hash: Hash, span_bytes: u64) -> Self {
         let payload_bytes = span_bytes as u32 - HEADER_BYTES as u32;
-        Self { kind, compressed: false, payload_bytes, content_bytes: 0, payload_crc: 0, hash }
+        Self { kind, encoding: Encoding::Plain, payload_bytes, content_bytes: 0, payload_crc: 0, hash }
     }
 
     pub fn place(&self, offset: u64) -> Place {
@@ -115,7 +91,7 @@ impl Header {
         // A mirror says how far back its entry starts, for a scan that has lost the first header.
         let gap = if copy_offset == offset { 0 } else { copy_offset - offset - self.place(offset).copy_bytes() + 1 };
         let mut bytes = [0; HEADER_BYTES];
-        bytes[..4].copy_from_slice(&[MAGIC[0], MAGIC[1], self.kind as u8, self.compressed.into()]);
+        bytes[..4].copy_from_slice(&[MAGIC[0], MAGIC[1], self.kind as u8, self.encoding as u8]);
         bytes[4..8].copy_from_slice(&self.payload_bytes.to_le_bytes());
         bytes[8..12].copy_from_slice(&self.content_bytes.to_le_bytes());
         bytes[12..16].copy_from_slice(&self.payload_crc.to_le_bytes());
@@ -135,7 +111,7 @@ impl Header {
         let mut reader = Reader::new(&bytes[4..], "entry header");
         let header = Self {
             kind: Kind::from_byte(bytes[2])?,
-            compressed: bytes[3] == 1,
+            encoding: Encoding::from_byte(bytes[3])?,
             payload_bytes: u32::from_le_bytes(reader.array().ok()?),
             content_bytes: u32::from_le_bytes(reader.array().ok()?),
             payload_crc: u32::from_le_bytes(reader.array().ok()?),
@@ -147,13 +123,8 @@ impl Header {
             gap => header.place(copy_offset.checked_sub(header.place(0).copy_bytes() + u64::from(gap) - 1)?),
         };
         let is_a_copy = place.copy_offsets().any(|offset| offset == copy_offset);
-        (is_a_copy && bytes[3] <= 1 && !(oversized && header.kind.has_content())).then_some((header, place))
+        (is_a_copy && !(oversized && header.kind.has_content())).then_some((header, place))
     }
-}
-
-thread_local! {
-    static COMPRESSOR: RefCell<zstd::zstd_safe::CCtx<'static>> = RefCell::default();
-    static DECOMPRESSOR: RefCell<zstd::zstd_safe::DCtx<'static>> = RefCell::default();
 }
 
 /// An entry in the form in which it is stored, not yet tied to a place.
@@ -164,30 +135,16 @@ pub struct Packed {
 }
 
 impl Packed {
-    /// Compresses `content`, which `hash` names, if that saves a sixteenth or more.
+    /// Packs `content`, which `hash` names, with zstd at the given level if that pays.
     pub fn new(kind: Kind, hash: Hash, content: &Bytes, level: Option<i32>) -> Self {
-        let compressed = match level {
-            None => None,
-            Some(level) => COMPRESSOR.with_borrow_mut(|context| {
-                let mut output = Vec::with_capacity(zstd::zstd_safe::compress_bound(content.len()));
-                context.compress(&mut output, content, level).ok()?;
-                (output.len() < content.len() - content.len() / 16).then(|| Bytes::from(output))
-            }),
-        };
-        let is_compressed = compressed.is_some();
-        Self::from_payload(
-            kind,
-            hash,
-            is_compressed,
-            content.len() as u32,
-            compressed.unwrap_or_else(|| content.clone()),
-        )
+        let (encoding, payload) = Encoding::choose(kind, &hash, content, level);
+        Self::from_payload(kind, hash, encoding, content.len() as u32, payload)
     }
 
     /// Wraps a payload from elsewhere. Only [`Packed::unpack`] tells whether it is what it claims to be.
-    pub fn from_payload(kind: Kind, hash: Hash, compressed: bool, content_bytes: u32, payload: Bytes) -> Self {
+    pub fn from_payload(kind: Kind, hash: Hash, encoding: Encoding, content_bytes: u32, payload: Bytes) -> Self {
         let (payload_bytes, payload_crc) = (payload.len() as u32, crc32fast::hash(&payload));
-        Self { header: Header { kind, compressed, payload_bytes, content_bytes, payload_crc, hash }, payload }
+        Self { header: Header { kind, encoding, payload_bytes, content_bytes, payload_crc, hash }, payload }
     }
 
     /// The copy that `bytes`, read at `copy_offset`, start with, if its header is intact.
@@ -207,13 +164,7 @@ impl Packed {
         if content_bytes.max(self.payload.len()) > CONTENT_BYTES_MAX {
             return None;
         }
-        let content = if self.header.compressed {
-            let mut content = Vec::with_capacity(content_bytes);
-            DECOMPRESSOR.with_borrow_mut(|context| context.decompress(&mut content, &self.payload)).ok()?;
-            content.into()
-        } else {
-            self.payload.clone()
-        };
+        let content = self.header.encoding.decode(&self.payload, content_bytes)?;
         (content.len() == content_bytes && Hash::of(self.header.kind, &content) == self.header.hash).then_some(content)
     }
 

@@ -13,6 +13,7 @@ mod inspect;
 mod layout;
 mod log;
 mod open;
+mod payload;
 mod pin;
 mod pipeline;
 mod read;
@@ -36,7 +37,7 @@ use parking_lot::{Mutex, RwLock};
 use self::commit::Committer;
 use self::disk::{Disk, File};
 use self::entry::Life;
-pub use self::entry::{CONTENT_BYTES_MAX, Compression, Header, Packed, Place};
+pub use self::entry::{CONTENT_BYTES_MAX, Header, Packed, Place};
 pub use self::hash::{Hash, Kind, join_references, split_references};
 use self::index::Index;
 pub use self::index::{Record, SegmentUse, Slot};
@@ -47,6 +48,7 @@ pub use self::layout::SEGMENT_BYTES_MIN;
 pub use self::layout::{FORMAT_VERSION, SEGMENT_BYTES_DEFAULT, SegmentId};
 use self::log::Log;
 pub use self::open::StoreOptions;
+pub use self::payload::{Compression, Encoding};
 pub use self::pin::Pin;
 use self::pin::Pins;
 pub use self::pipeline::{Pending, Pipeline};
@@ -89,6 +91,7 @@ impl Store {
     /// Stores an entry, unless it is there already. It is durable after the next commit.
     pub fn put(&self, kind: Kind, content: &Bytes) -> Result<Pin> {
         assert!(kind.has_content() && content.len() <= CONTENT_BYTES_MAX, "no entry can hold this");
+        crate::courtesy::step_aside();
         let hash = Hash::of(kind, content);
         self.put_with(hash, || {
             Packed::new(kind, hash, content, self.options.compression.level(kind, self.is_behind.load(Relaxed)))

@@ -15,6 +15,8 @@ use crate::error::{Context, Result};
 const BACKLOG_BYTES_MAX: usize = 16 << 20;
 /// Waking a thread costs more than storing a small chunk, so workers are woken for batches.
 const WAKE_BYTES: usize = 512 << 10;
+/// A further worker is woken only for so much more, since it may have to take the writer's core.
+const HELP_BYTES: usize = 1 << 20;
 /// What a chunk costs beyond its content, on disk or in memory.
 const OVERHEAD_BYTES: usize = 256;
 
@@ -49,6 +51,7 @@ struct Queue {
     chunks: VecDeque<(Weak<Pending>, usize)>,
     backlog_bytes: usize,
     errands: VecDeque<Errand>,
+    busy_workers: usize,
     closed: bool,
 }
 
@@ -84,7 +87,7 @@ impl Pipeline {
         let mut queue = self.shared.queue.lock();
         queue.chunks.push_back((Arc::downgrade(&pending), cost));
         queue.backlog_bytes += cost;
-        if queue.backlog_bytes >= WAKE_BYTES {
+        if queue.backlog_bytes >= WAKE_BYTES + queue.busy_workers * HELP_BYTES {
             self.shared.work.notify_one();
         }
         pending
@@ -114,6 +117,12 @@ impl Pipeline {
             self.shared.work.notify_one();
         }
     }
+
+    /// Runs the oldest errand that no worker has taken yet.
+    pub fn help_with_errand(&self) {
+        let errand = self.shared.queue.lock().errands.pop_front();
+        errand.into_iter().for_each(|errand| errand());
+    }
 }
 
 impl Shared {
@@ -131,16 +140,20 @@ impl Shared {
     }
 
     fn work(&self) {
+        self.queue.lock().busy_workers += 1;
         loop {
             let mut queue = self.queue.lock();
+            queue.busy_workers -= 1;
             self.work
                 .wait_while(&mut queue, |queue| !queue.closed && queue.errands.is_empty() && queue.chunks.is_empty());
+            queue.busy_workers += 1;
             if queue.closed {
                 return;
             }
             let errand = queue.errands.pop_front();
             drop(queue);
             if let Some(errand) = errand {
+                crate::courtesy::step_aside();
                 errand();
             }
             self.store_next(0);

@@ -1,8 +1,12 @@
 //! Reads entries, and verifies everything that it reads.
 
+use std::ops::Range;
+
 use bytes::Bytes;
 
 use super::disk::Advice;
+use super::entry::HEADER_BYTES;
+use super::payload::Pieces;
 use super::{Hash, Kind, Packed, Record, Store, split_references};
 use crate::error::{Context, Error, Result};
 
@@ -23,6 +27,15 @@ impl Store {
     /// Like [`Store::get`], for an entry that must be of one kind.
     pub fn get_as(&self, kind: Kind, hash: &Hash) -> Result<Bytes> {
         self.first_good_copy(hash, |entry| entry.unpack().filter(|_| entry.header.kind == kind))
+    }
+
+    /// A range of a chunk of `content_bytes`, if the chunk is stored in pieces and those of the range are intact.
+    pub fn get_part(&self, hash: &Hash, content_bytes: usize, range: Range<usize>) -> Option<Bytes> {
+        let _reading = self.places.read();
+        let (Record { place, .. }, generation) = self.locate(hash).ok()?;
+        let pieces = Pieces::covering(range, content_bytes, place.payload_bytes as usize)?;
+        let offset = place.offset + (HEADER_BYTES + pieces.stored.start) as u64;
+        pieces.verify(hash, &self.read_through_log(generation, offset, pieces.stored.len()).ok()?)
     }
 
     /// An entry as it is stored, checked against its payload's checksum.
@@ -80,6 +93,13 @@ impl Store {
         })
     }
 
+    /// An entry's record, and the generation of its segment.
+    fn locate(&self, hash: &Hash) -> Result<(Record, u64)> {
+        let index = self.index.read();
+        let (_, record) = index.find(hash).ok_or_else(|| missing(hash))?;
+        Ok((record, index.generation_of(&record)))
+    }
+
     /// Hands `work` the entry's copies, each read when it is asked for. A copy is None if its header is bad.
     fn with_copies<T>(
         &self,
@@ -87,11 +107,7 @@ impl Store {
         work: impl FnOnce(&Record, &mut dyn Iterator<Item = Result<Option<Packed>>>) -> Result<T>,
     ) -> Result<T> {
         let _reading = self.places.read();
-        let (record, generation) = {
-            let index = self.index.read();
-            let (_, record) = index.find(hash).ok_or_else(|| missing(hash))?;
-            (record, index.generation_of(&record))
-        };
+        let (record, generation) = self.locate(hash)?;
         if let Some(range) = self.read_ahead.after(record.place.end()) {
             self.data.advise(range.start, range.end - range.start, Advice::Fetch);
         }

@@ -289,3 +289,23 @@ fn rebuild_prefers_an_earlier_copy_to_a_damaged_later_one() {
     data.write(store.find(&hashes[1]).unwrap().1.place.offset + 56, b"rot");
     assert_eq!(open(&SimulatedDisk::holding(data, None)).get(&hashes[1]).unwrap(), content(1));
 }
+
+#[test]
+fn part_of_a_chunk_is_verified_by_itself() {
+    let (disk, mut content) = (new_disk(), vec![0; 50_001]);
+    fastrand::Rng::with_seed(1).fill(&mut content);
+    let (store, content) = (open(&disk), Bytes::from(content));
+    let hash = store.put(Kind::Chunk, &content).unwrap().hash();
+    let part = |store: &Store, range| store.get_part(&hash, content.len(), range);
+    for range in [0..1, 4095..4097, 4096..8192, 30_000..50_001, 50_000..50_001] {
+        assert_eq!(part(&store, range.clone()).unwrap(), content[range]);
+    }
+    assert_eq!((part(&store, 50_000..50_002), store.get_part(&hash, 50_000, 0..1)), (None, None));
+
+    store.commit(hash, 0).unwrap();
+    let store = open(&damaged_at(&disk, store.find(&hash).unwrap().1.place.offset + 25_000, true));
+    let pieces = (0..12).map(|piece| piece * 4096..(piece + 1) * 4096);
+    let readable = pieces.filter_map(|range| Some((part(&store, range.clone())?, range)));
+    assert_eq!(readable.inspect(|(found, range)| assert_eq!(*found, content[range.clone()])).count(), 10);
+    assert!(store.get(&hash).is_err());
+}

@@ -116,9 +116,14 @@ impl Leaf {
         while cut < self.count() - 1 && taken + self.item_bytes(cut) <= target {
             (cut, taken) = (cut + 1, taken + self.item_bytes(cut));
         }
+        // Half a leaf of links is the start of a large file. Its inode changes with every write, and is cheaper apart.
+        let links_from = (0..self.count()).rfind(|index| self.link(*index).is_none()).map_or(0, |index| index + 1);
+        if growing_at_end && (1..self.count() / 2).contains(&links_from) {
+            cut = cut.min(links_from);
+        }
         let mut right = self.slice(cut..self.count());
         *self = self.slice(0..cut);
-        let further = right.split(false);
+        let further = right.split(growing_at_end);
         [right].into_iter().chain(further).collect()
     }
 }

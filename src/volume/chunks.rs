@@ -65,6 +65,26 @@ impl Chunks {
         Ok(content.slice(skip..skip + extent.bytes() as usize))
     }
 
+    pub fn is_at_hand(&self, extent: &Extent) -> bool {
+        match &extent.source {
+            Source::Chunk { link: Link::Stored(hash), .. } => self.cache.contains_key(hash),
+            _ => true,
+        }
+    }
+
+    /// Like [`Chunks::read`], for a reader who is unlikely to want the rest of the chunk.
+    pub fn read_sparingly(&self, extent: &Extent) -> Result<Bytes> {
+        if let Source::Chunk { link: Link::Stored(hash), skip, chunk_bytes } = &extent.source
+            && !extent.is_whole()
+            && !self.is_at_hand(extent)
+            && let range = (*skip as usize..*skip as usize + extent.bytes() as usize)
+            && let Some(part) = self.store.get_part(hash, *chunk_bytes as usize, range)
+        {
+            return Ok(part);
+        }
+        self.read(extent)
+    }
+
     fn get(&self, hash: &Hash) -> Result<Bytes> {
         self.cache.get_or_insert_with(hash, || self.store.get_as(Kind::Chunk, hash))
     }

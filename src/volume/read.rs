@@ -8,6 +8,8 @@ use super::{Ino, LiveTree, TreeId, Workspace};
 use crate::error::Result;
 use crate::store::Hash;
 
+/// A database's page.
+const SMALL_READ_BYTES_MAX: usize = 16 << 10;
 const AHEAD_BYTES_MAX: u64 = 8 << 20;
 /// Chunks that one worker loads in one go.
 const ERRAND_CHUNKS: usize = 8;
@@ -41,28 +43,39 @@ impl LiveTree {
             check(workspace)?;
             let (range, pieces) = workspace.pieces(ino, offset..offset.saturating_add(len as u64))?;
             let is_at_end = range.end - range.start < len as u64;
-            let ahead = if is_at_end { Vec::new() } else { self.chunks_ahead(workspace, ino, &range) };
+            let ahead = if is_at_end { None } else { self.chunks_ahead(workspace, ino, &range) };
             Ok((range, pieces, ahead))
         })?;
-        self.read_ahead(&ahead);
+        let is_streaming = ahead.is_some();
+        self.read_ahead(&ahead.unwrap_or_default());
         let chunks = &self.shared.chunks;
+        let read = |extent| {
+            if len <= SMALL_READ_BYTES_MAX {
+                return chunks.read_sparingly(extent);
+            }
+            // A reader who has caught up with the workers would only wait for them.
+            if is_streaming && !chunks.is_at_hand(extent) {
+                self.shared.pipeline.help_with_errand();
+            }
+            chunks.read(extent)
+        };
         if let [Held { extent, .. }] = &pieces[..]
             && extent.range == range
         {
-            return chunks.read(extent);
+            return read(extent);
         }
         let mut bytes = Vec::with_capacity((range.end - range.start) as usize);
         for Held { extent, .. } in &pieces {
             let at = (extent.range.start - range.start) as usize;
             bytes.resize(bytes.len().max(at), 0);
-            super::content::overlay(&mut bytes, at, &chunks.read(extent)?);
+            super::content::overlay(&mut bytes, at, &read(extent)?);
         }
         bytes.resize((range.end - range.start) as usize, 0);
         Ok(bytes.into())
     }
 
-    /// The chunks to load now. The window grows with the distance that the reader has come.
-    fn chunks_ahead(&self, workspace: &Workspace, ino: Ino, read: &std::ops::Range<u64>) -> Vec<Hash> {
+    /// The chunks to load now, if the reader is going straight on. The window grows with the distance that the reader has come.
+    fn chunks_ahead(&self, workspace: &Workspace, ino: Ino, read: &std::ops::Range<u64>) -> Option<Vec<Hash>> {
         let mut streams = self.shared.streams.lock();
         let follows =
             |stream: &Stream| stream.file == (self.id, ino) && stream.next.abs_diff(read.start) <= SLACK_BYTES;
@@ -84,14 +97,14 @@ impl LiveTree {
         streams.push_front(stream);
         drop(streams);
         if !is_due {
-            return Vec::new();
+            return (window > 0).then(Vec::new);
         }
         let extents = workspace.files.extents(ino, wanted).map_while(Result::ok);
         let stored = |source| match source {
             Source::Chunk { link, .. } => link.stored(),
             Source::Inline(_) => None,
         };
-        extents.filter_map(|extent| stored(extent.source)).collect()
+        Some(extents.filter_map(|extent| stored(extent.source)).collect())
     }
 
     fn read_ahead(&self, hashes: &[Hash]) {
