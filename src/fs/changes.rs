@@ -6,12 +6,11 @@ use fuser::{INodeNo, RenameFlags};
 use nix::errno::Errno;
 
 use super::Filesystem;
-use super::names::CONTROL_NAME;
 use super::node::{Found, Node};
 use super::xattr::Caller;
 use crate::error::Result;
 use crate::store::Purpose;
-use crate::volume::{Attributes, Blueprint, FileKind, Ino, LiveTree, RenameMode};
+use crate::volume::{Attributes, Blueprint, CONTROL_NAME, FileKind, Ino, LiveTree, RenameMode};
 
 impl Filesystem {
     /// The directory in which a name is to come or go. Any tree may become a mount's root, where `.molt` is taken.

@@ -6,9 +6,8 @@ use nix::errno::Errno;
 use super::Filesystem;
 use super::node::{Found, Node};
 use crate::error::Result;
-use crate::volume::{FileKind, Ino, Inode, NAME_BYTES_MAX, Ref, RefKind, TreeId};
+use crate::volume::{CONTROL_NAME, FileKind, Ino, Inode, NAME_BYTES_MAX, Ref, RefKind, TreeId};
 
-pub const CONTROL_NAME: &[u8] = b".molt";
 pub const ROOT_LINK_TARGET: &[u8] = b"../..";
 const CONTROL_ENTRIES: [(&[u8], Node); 3] = [
     (b"snapshots", Node::Refs(RefKind::Snapshot)),
@@ -161,9 +160,9 @@ impl Filesystem {
         with_inodes: bool,
         mut add: impl FnMut(&Listed<'_>) -> bool,
     ) -> Result<()> {
-        let tree = self.volume.tree(id)?;
+        let (tree, node) = (self.volume.tree(id)?, self.kernel.nodes.id(Node::File(id, directory)));
         let ends_early = tree.view(|workspace| {
-            let end = self.listings.end(handle, offset == 0, workspace.files.inode(directory)?.next_position);
+            let end = self.listings.end(node, handle, offset == 0, workspace.files.inode(directory)?.next_position);
             for (count, entry) in workspace.files.entries(directory, offset.saturating_sub(OFFSET_BIAS - 1)).enumerate()
             {
                 let entry = match entry {
@@ -193,7 +192,7 @@ impl Filesystem {
         })?;
         if ends_early {
             // The kernel takes an empty answer for the end of the one listing that it caches for all readers.
-            self.kernel.drop_pages(self.kernel.nodes.id(Node::File(id, directory)), 0, 0);
+            self.kernel.drop_pages(node, 0, 0);
         }
         Ok(())
     }

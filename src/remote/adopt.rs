@@ -7,11 +7,12 @@ use nix::errno::Errno;
 
 use super::Manifest;
 use crate::error::{Error, Result};
-use crate::fs::CONTROL_NAME;
 use crate::progress::Progress;
 use crate::store::{Hash, Kind, Purpose, Store};
 use crate::tree::{KeyRange, Outline, Tree};
-use crate::volume::{Catalog, FileKind, Files, Freeze, Ino, Inode, Key, Ref, RefKind, Root, Section, Totals, Volume};
+use crate::volume::{
+    CONTROL_NAME, Catalog, FileKind, Files, Freeze, Ino, Inode, Key, Ref, RefKind, Root, Section, Totals, Volume,
+};
 
 /// Whatever comes in, half of all inode numbers stay for this store's own files.
 const FOREIGN_INO_MAX: u64 = 1 << (Ino::BITS - 1);

@@ -8,7 +8,7 @@ use nix::errno::Errno;
 use super::census::all_items;
 use super::rows::Finds;
 use super::strays::stored_commits;
-use super::{Fate, Loss, RepairOptions, RepairReport, roots_of};
+use super::{Fate, Loss, RepairOptions, RepairReport};
 use crate::check::{Findings, Surveyor};
 use crate::error::{Error, Result};
 use crate::progress::Progress;
@@ -97,7 +97,7 @@ pub fn salvage(
     let rows: Vec<Ref> = rows.0.into_values().collect();
     if head.commit.catalog == stand_in_catalog() {
         // The count of inodes went with the commit.
-        rows.iter().flat_map(roots_of).try_for_each(|root| take_stock(volume, root, progress).map(drop))?;
+        rows.iter().flat_map(Ref::roots).try_for_each(|root| take_stock(volume, root, progress).map(drop))?;
     }
     if !options.dry_run {
         volume.transact(Freeze::NONE, |transaction| {

@@ -51,7 +51,7 @@ pub fn repair(volume: &Volume, options: &RepairOptions<'_>, progress: &Progress)
     let rows = match catalog::salvage(volume, &head, &findings, &promised, options, &mut report, progress)? {
         None => head.catalog.refs_from(TreeId::MAIN).flatten().collect(),
         Some(rows) => {
-            findings.extend(store, &rows.iter().flat_map(roots_of).collect::<Vec<_>>(), true, progress)?;
+            findings.extend(store, &rows.iter().flat_map(Ref::roots).collect::<Vec<_>>(), true, progress)?;
             heal::heal(volume, &mut findings, options, &mut report, progress)?;
             rows
         }
@@ -93,10 +93,6 @@ pub fn repair(volume: &Volume, options: &RepairOptions<'_>, progress: &Progress)
     }
     report.losses.extend(losses);
     Ok(report)
-}
-
-fn roots_of(row: &Ref) -> impl Iterator<Item = Hash> + use<> {
-    [row.root].into_iter().chain(row.base).map(|root| root.hash)
 }
 
 /// Whether the collector would stumble over a commit that it has not yet let go of. `marks` are those of a held one.

@@ -19,14 +19,10 @@ pub struct Usage {
     pub exclusive_bytes: u64,
 }
 
-fn roots_of(row: &Ref) -> Vec<Hash> {
-    [Some(row.root), row.base].into_iter().flatten().map(|root| root.hash).collect()
-}
-
 /// The roots of all other rows.
 fn roots_beside(head: &HeldCommit, rows: &[Ref]) -> Result<Vec<Hash>> {
     let ids: HashSet<TreeId> = rows.iter().map(|row| row.id).collect();
-    Ok(head.catalog.refs()?.iter().filter(|row| !ids.contains(&row.id)).flat_map(roots_of).collect())
+    Ok(head.catalog.refs()?.iter().filter(|row| !ids.contains(&row.id)).flat_map(Ref::roots).collect())
 }
 
 /// What each of `doomed` would free if they were deleted in this order. The sum of the first few is what deleting
@@ -38,7 +34,7 @@ pub fn would_free(store: &Store, head: &HeldCommit, doomed: &[Ref], progress: &P
     let mut freed = vec![0; doomed.len()];
     for (row, freed_bytes) in doomed.iter().zip(&mut freed).rev() {
         let before = marks.bytes;
-        walk(store, &roots_of(row), &mut marks, progress)?;
+        walk(store, &row.roots(), &mut marks, progress)?;
         *freed_bytes = marks.bytes - before;
     }
     Ok(freed)
@@ -94,7 +90,7 @@ fn exclusive_bytes(store: &Store, head: &HeldCommit, rows: &[Ref], progress: &Pr
     walk(store, &roots_beside(head, rows)?, &mut owners, progress)?;
     for (walker, row) in (1..).zip(rows) {
         owners.walker = walker;
-        walk(store, &roots_of(row), &mut owners, progress)?;
+        walk(store, &row.roots(), &mut owners, progress)?;
     }
     Ok(owners.bytes)
 }
@@ -131,7 +127,7 @@ fn referenced_bytes(store: &Store, rows: &[Ref], progress: &Progress) -> Result<
     let mut tally = Tally { counts: vec![0; store.slots()], is_adding: true, bytes: 0 };
     let (mut referenced, mut previous) = (vec![0; rows.len()], Vec::new());
     for (index, row) in order {
-        let roots = roots_of(row);
+        let roots = row.roots();
         for (is_adding, roots) in [(true, &roots), (false, &previous)] {
             tally.is_adding = is_adding;
             walk(store, roots, &mut tally, progress)?;

@@ -63,6 +63,13 @@ pub struct Ref {
     pub base: Option<Root>,
 }
 
+impl Ref {
+    /// The nodes that this row keeps alive.
+    pub fn roots(&self) -> Vec<Hash> {
+        [self.root].into_iter().chain(self.base).map(|root| root.hash).collect()
+    }
+}
+
 /// Names of snapshots and forks are file names that need no care in a shell, a URL's path or a list of options.
 pub fn check_ref_name(name: &[u8]) -> Result<&str> {
     let is_plain = |text: &&str| {

@@ -12,8 +12,29 @@ use crate::error::{Error, Result};
 use crate::tree::Item;
 
 pub const NAME_BYTES_MAX: usize = 255;
-/// Bounds a walk towards the root, which only a damaged tree could make endless.
-const DEPTH_MAX: usize = 1 << 16;
+/// No tree has this name in its root, where a mount shows its snapshots, forks and settings.
+pub const CONTROL_NAME: &[u8] = b".molt";
+
+/// Ends a walk towards the root that goes round in a circle, as only a damaged tree can make it.
+#[derive(Default)]
+struct Ascent {
+    steps: u64,
+    /// Moves on at each power of two, so the walk comes back to it at last.
+    landmark: Option<Ino>,
+}
+
+impl Ascent {
+    fn pass(&mut self, directory: Ino) -> Result<()> {
+        if self.landmark == Some(directory) {
+            return Err(detached(directory));
+        }
+        self.steps += 1;
+        if self.steps.is_power_of_two() {
+            self.landmark = Some(directory);
+        }
+        Ok(())
+    }
+}
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Entry {
@@ -96,10 +117,10 @@ impl Files {
 
     /// The path of a name in a directory, from the root and with no leading slash.
     pub fn path_in(&self, mut directory: Ino, name: &[u8]) -> Result<Vec<u8>> {
-        let mut names = vec![name.to_vec()];
+        let (mut names, mut ascent) = (vec![name.to_vec()], Ascent::default());
         while directory != Ino::ROOT {
-            let step = self.names(directory).next().filter(|_| names.len() < DEPTH_MAX);
-            let (parent, entry) = step.ok_or_else(|| detached(directory))??;
+            ascent.pass(directory)?;
+            let (parent, entry) = self.names(directory).next().ok_or_else(|| detached(directory))??;
             names.push(entry.name);
             directory = parent;
         }
@@ -117,22 +138,13 @@ impl Files {
 
     /// Whether a directory is `ancestor` or lies below it.
     pub fn is_within(&self, mut directory: Ino, ancestor: Ino) -> Result<bool> {
-        // In a cycle the walk comes back to the landmark, which moves on at each power of two.
-        let mut landmark = directory;
-        for step in 1..=DEPTH_MAX {
-            if directory == ancestor {
-                return Ok(true);
-            }
+        let mut ascent = Ascent::default();
+        while directory != ancestor {
+            ascent.pass(directory)?;
             let Some(parent) = self.parents(directory).next() else { return Ok(false) };
             directory = parent?.0;
-            if directory == landmark {
-                break;
-            }
-            if step.is_power_of_two() {
-                landmark = directory;
-            }
         }
-        Err(detached(directory))
+        Ok(true)
     }
 
     /// Writes an entry's three items, and nothing else.

@@ -42,7 +42,7 @@ pub use self::acl::{ACCESS as ACCESS_ACL, DEFAULT as DEFAULT_ACL};
 pub use self::catalog::{Catalog, Ref, RefKind, TreeId, check_ref_name};
 use self::chunks::Chunks;
 pub use self::content::{Attributes, Workspace};
-pub use self::directory::{Entry, NAME_BYTES_MAX};
+pub use self::directory::{CONTROL_NAME, Entry, NAME_BYTES_MAX};
 pub use self::extent::{Extent, Source};
 pub use self::files::{Files, Root, Totals};
 pub use self::history::{Commit, HeldCommit};

@@ -109,3 +109,16 @@ fn removed_directory_that_is_open_is_empty_and_takes_no_entries() {
     assert_eq!(dir.metadata().unwrap().nlink(), 0);
     assert_eq!(errno(fs::write(format!("/proc/self/fd/{}/file", dir.as_raw_fd()), "")), ENOENT);
 }
+
+/// The kernel serves the rewound handle from what it has cached for the other, and asks the daemon only for the rest.
+#[test]
+fn rewinding_into_a_cached_listing_shows_new_entries() {
+    let mount = Mount::new();
+    mount.sh("mkdir dir; cd dir; seq 5000 | xargs touch");
+    let open = || nix::dir::Dir::open(&mount.path("dir"), nix::fcntl::OFlag::O_RDONLY, nix::sys::stat::Mode::empty());
+    let mut rewound = open().unwrap();
+    assert_eq!(rewound.iter().count(), 5002);
+    mount.sh("touch dir/new");
+    open().unwrap().iter().next().unwrap().unwrap();
+    assert_eq!(rewound.iter().count(), 5003);
+}

@@ -130,3 +130,22 @@ fn programs_run_from_the_mount_and_from_a_snapshot() {
     mount.remount();
     assert_eq!(mount.sh("./echo live; .molt/snapshots/tools/echo frozen"), "live\nfrozen\n");
 }
+
+/// Each seek waits for the kernel to write a page, which takes one of the daemon's threads too.
+#[test]
+fn more_seekers_than_threads_find_their_mapped_pages() {
+    let mount = Mount::new();
+    std::thread::scope(|scope| {
+        for number in 0..32 {
+            let file = open_read_write(mount.path(number.to_string()));
+            scope.spawn(move || {
+                file.set_len(64 << 12).unwrap();
+                let mut map = map_shared(&file);
+                for at in (0..64).rev().map(|page| page << 12) {
+                    map[at] = 1;
+                    assert_eq!(nix::unistd::lseek(&file, 0, nix::unistd::Whence::SeekData), Ok(at as i64));
+                }
+            });
+        }
+    });
+}

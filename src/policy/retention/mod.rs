@@ -100,8 +100,7 @@ impl Retention<'_> {
             walk(volume.store(), roots, &mut marks, progress).map(|()| marks.bytes - before)
         };
         let fixed = others.iter().chain(verdicts.iter().filter(|it| it.is_protected).map(|it| &it.row));
-        let roots = fixed.flat_map(|row| [Some(row.root), row.base]).flatten().map(|root| root.hash);
-        plan.remaining_bytes = add(&roots.collect::<Vec<_>>())?;
+        plan.remaining_bytes = add(&fixed.flat_map(Ref::roots).collect::<Vec<_>>())?;
         let mut optional = Vec::new();
         for (at, verdict) in verdicts.iter().enumerate().rev().filter(|(_, it)| it.keep && !it.is_protected) {
             optional.push((at, add(&[verdict.row.root.hash])?));

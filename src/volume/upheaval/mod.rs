@@ -81,10 +81,7 @@ impl LiveTree {
             // Before the lock is released: a write may be waiting for it.
             self.note_upset(&upheaval.inodes);
             for ino in &upheaval.inodes {
-                let keeps = keep_open_files && self.is_open(*ino);
-                if let Err(error) =
-                    state.workspace.files.atomically(|files| self.carry_over(files, &before, *ino, keeps))
-                {
+                if let Err(error) = self.carry_over(&mut state.workspace.files, &before, *ino, keep_open_files) {
                     tracing::warn!("cannot keep the inode {} for those who use it: {error}", ino.0);
                 }
             }
@@ -96,27 +93,31 @@ impl LiveTree {
     }
 
     /// Sees to it that a number which is in use goes on meaning the same file, or none.
-    fn carry_over(&self, files: &mut Files, before: &Files, ino: Ino, is_open: bool) -> Result<()> {
+    fn carry_over(&self, files: &mut Files, before: &Files, ino: Ino, keep_open_files: bool) -> Result<()> {
         let Some(old) = before.find_inode(ino)? else { return Ok(()) };
         match files.find_inode(ino)? {
+            // A repair or a purge has left this unlinked file in the tree, so it is none of those that must go.
+            Some(new) if !keep_open_files && old.links == 0 && new.is_same_file(&old) => return Ok(()),
             Some(new) if new.links == 0 => files.erase(ino)?,
             Some(new) if new.is_same_file(&old) => return Ok(()),
             // The kernel would take a root with another birth for a stranger, and fail whoever is in it.
             Some(_) if ino == Ino::ROOT => return files.update_inode(ino, |root| root.born = old.born).map(drop),
             // A tree from another store has another file under this number. Neither a shell that is in the old one
             // nor an `ftruncate` of it must reach the new one.
-            Some(_) => files.renumber(ino, self.shared.new_ino()?)?,
+            Some(_) => files.atomically(|files| files.renumber(ino, self.shared.new_ino()?))?,
             None => {}
         }
+        if !(keep_open_files && old.kind == FileKind::Regular && self.is_open(ino)) {
+            return Ok(());
+        }
         // An open file that the new root has no name for lives on as if it had been unlinked.
-        if old.kind == FileKind::Regular && is_open {
+        files.atomically(|files| {
             files.put_inode(ino, &Inode { links: 0, ..old })?;
             files.copy_body(ino, before, ino)?;
             files.set_orphan(ino, true)?;
             // The next commit must find room, or nothing could be deleted or collected any more.
-            self.shared.store.admit(files.tree.dirty_nodes() * NODE_COST_BYTES, Purpose::Shrink)?;
-        }
-        Ok(())
+            self.shared.store.admit(files.tree.dirty_nodes() * NODE_COST_BYTES, Purpose::Shrink)
+        })
     }
 
     /// For a damaged tree: every inode in use, and every name in them that can still be read.
