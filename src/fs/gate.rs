@@ -1,8 +1,8 @@
 //! Decides which of the session's threads waits for the next request.
 //!
-//! Waking a sleeping core costs more than serving a request. So one thread serves them all, and polls for a moment
-//! after each instead of sleeping. The others stay parked here. One of them keeps watch, and steps in when the server
-//! is held up by a disk, a lock or a commit.
+//! Waking a sleeping core costs more than serving a request. So one thread serves them all. It shares the core of a lone
+//! caller if it can (see [`Lane`]), and otherwise polls for a moment after each request instead of sleeping. The others
+//! stay parked here. One of them keeps watch, and steps in when the server is held up by a disk, a lock or a commit.
 
 use std::cell::OnceCell;
 use std::os::fd::{AsFd, OwnedFd};
@@ -12,6 +12,8 @@ use std::time::{Duration, Instant};
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use parking_lot::{Condvar, Mutex, MutexGuard};
+
+use super::lane::Lane;
 
 const POLL: Duration = Duration::from_micros(200);
 /// A request may hold up others for between one and two of these.
@@ -41,6 +43,7 @@ pub struct Gate {
     /// Unset if polling is off.
     device: OnceLock<OwnedFd>,
     may_poll_after_forget: AtomicBool,
+    lane: Option<Lane>,
 }
 
 /// Opens the gate when its thread ends, which is how the end of the session reaches those who are parked.
@@ -61,11 +64,23 @@ thread_local! {
 /// One request's stay. It is to be dropped after the reply, and may then park its thread.
 pub struct Turn<'a> {
     gate: &'a Gate,
+    /// Zero if nobody waits for the answer.
+    pid: u32,
+    /// Neither another caller nor another server is about.
+    is_lone: bool,
     polls: bool,
     may_park: bool,
 }
 
 impl Gate {
+    pub fn new() -> Self {
+        Self { lane: Lane::open(), ..Self::default() }
+    }
+
+    /// To be called before a thread is started.
+    pub fn leave_lane(&self) {
+        self.lane.as_ref().inspect(|lane| lane.leave());
+    }
     pub fn poll_on(&self, device: OwnedFd) {
         let _ = self.device.set(device);
     }
@@ -92,7 +107,8 @@ impl Gate {
         if std::mem::take(&mut state.watcher_sleeps) {
             self.watcher.notify_one();
         }
-        Turn { gate: self, polls, may_park }
+        let is_lone = state.requests >= state.contended_until && state.listeners == 0;
+        Turn { gate: self, pid, is_lone, polls, may_park }
     }
 
     /// Returns when this thread is needed as a listener.
@@ -141,14 +157,18 @@ impl Turn<'_> {
 
 impl Drop for Turn<'_> {
     fn drop(&mut self) {
+        let rides = self.is_lone && self.gate.lane.as_ref().is_some_and(|lane| lane.ride(self.pid));
         let mut state = self.gate.state.lock();
         let is_needed = state.listeners == 0;
+        if !(rides && is_needed) {
+            self.gate.leave_lane();
+        }
         if !is_needed && self.may_park {
             self.gate.park(&mut state);
         }
         state.listeners += 1;
         drop(state);
-        if is_needed && self.polls {
+        if is_needed && self.polls && !rides {
             self.gate.poll();
         }
     }

@@ -6,6 +6,7 @@ mod gate;
 mod handles;
 mod io;
 mod kernel;
+mod lane;
 mod names;
 mod node;
 mod session;
@@ -18,9 +19,9 @@ use std::sync::atomic::AtomicBool;
 use fuser::INodeNo;
 use nix::errno::Errno;
 
+use self::gate::Gate;
 use self::handles::Listings;
 use self::kernel::Kernel;
-pub use self::names::CONTROL_NAME;
 use self::node::Node;
 pub use self::session::{Connection, Mount, MountRequest, check_device};
 pub use self::table::{MountEntry, unmount};
@@ -33,6 +34,7 @@ pub type StatusSource = Box<dyn Fn() -> Result<Vec<u8>> + Send + Sync>;
 struct Filesystem {
     volume: Arc<Volume>,
     kernel: Arc<Kernel>,
+    gate: Arc<Gate>,
     listings: Listings,
     /// The user who owns the data file.
     owner: u32,
@@ -94,6 +96,7 @@ impl Filesystem {
     /// For work that waits on the kernel, which may itself be waiting for a request to be served. On the session's
     /// own threads, enough of it at once would leave none to do that.
     fn in_background(&self, work: impl FnOnce() + Send + 'static) {
+        self.gate.leave_lane();
         // A reply that is dropped with the work answers EIO.
         if let Err(error) = std::thread::Builder::new().name("errand".into()).spawn(work) {
             tracing::error!("cannot start a thread: {error}");

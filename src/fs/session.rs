@@ -66,10 +66,11 @@ impl Mount {
             open_files: Default::default(),
             failed_writebacks: Default::default(),
         };
-        let (kernel, gate) = (Arc::new(kernel), Arc::new(Gate::default()));
+        let (kernel, gate) = (Arc::new(kernel), Arc::new(Gate::new()));
         let filesystem = Filesystem {
             volume: volume.clone(),
             kernel: kernel.clone(),
+            gate: gate.clone(),
             listings: Default::default(),
             owner: request.owner.0,
             // One link tells `find` that the number of subdirectories is unknown.
