@@ -32,6 +32,7 @@ mod signal;
 mod simulation;
 mod store;
 mod text;
+mod threads;
 mod tree;
 mod versions;
 mod volume;

@@ -17,6 +17,7 @@ use crate::control::socket::{Address, Server};
 use crate::control::{MountFacts, Service};
 use crate::error::{Context, Result};
 use crate::fs::{Mount, MountEntry, MountRequest};
+use crate::threads::spawn;
 use crate::volume::Ref;
 
 /// How long programs may go on using a mount that a signal has detached.
@@ -46,10 +47,6 @@ pub fn tune_allocator() {
         libc::mallopt(libc::M_MMAP_THRESHOLD, 8 << 20);
         libc::mallopt(libc::M_TRIM_THRESHOLD, 32 << 20);
     }
-}
-
-fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<()> {
-    std::thread::Builder::new().name(name.into()).spawn(work).map(drop).context("start a thread")
 }
 
 impl Daemon {

@@ -10,11 +10,12 @@ use signal_hook::consts::{SIGINT, SIGTERM};
 
 use super::target::{Access, connect_to_mount, mount_around, reach_store};
 use super::terminal::{Bar, exit_code, say, with_bar};
-use crate::control::commands::transfer;
+use crate::control::commands::remote;
 use crate::control::socket::{Client, Console, Request};
 use crate::control::{Call, Command, OpenOptions, Outcome, Service, Surroundings};
 use crate::error::{Context, Result};
 use crate::progress::Progress;
+use crate::threads::spawn;
 
 /// Look after a moltfs store: snapshots, forks, collection, checks and transfers
 #[derive(Parser)]
@@ -27,7 +28,16 @@ pub struct Arguments {
     #[arg(long, global = true)]
     json: bool,
     #[command(subcommand)]
-    command: Command,
+    action: Action,
+}
+
+#[derive(clap::Subcommand)]
+enum Action {
+    #[command(flatten)]
+    OnStore(Box<Command>),
+    /// List, delete and collect what has been pushed; this needs no store
+    #[command(subcommand)]
+    Remote(remote::Command),
 }
 
 pub fn main() -> ExitCode {
@@ -36,15 +46,15 @@ pub fn main() -> ExitCode {
     exit_code(run(arguments))
 }
 
-fn run(Arguments { path, json, command }: Arguments) -> Result<ExitCode> {
+fn run(Arguments { path, json, action }: Arguments) -> Result<ExitCode> {
     let mut output = BufWriter::with_capacity(64 << 10, std::io::stdout());
-    let outcome = match &command {
-        Command::Transfer(transfer @ transfer::Command::Remote { .. }) => {
+    let outcome = match action {
+        Action::Remote(command) => {
             let progress = Arc::default();
             cancel_on_signal(&progress)?;
-            with_bar(&progress, || transfer.run_alone(&progress)).transpose()?.unwrap_or_default()
+            with_bar(&progress, || command.run(&progress))?
         }
-        _ => on_store(&path, command, json, &mut output)?,
+        Action::OnStore(command) => on_store(&path, *command, json, &mut output)?,
     };
     let printed = match (json, &outcome.json) {
         (true, serde_json::Value::Null) => Ok(()),
@@ -95,7 +105,8 @@ fn directly(
     output: &mut (dyn Write + Send),
 ) -> Result<Outcome> {
     cancel_on_signal(progress)?;
-    let mut call = Call { progress, input: &mut std::io::stdin(), output, json, here: service.root_name() };
+    let (caller, input) = (nix::unistd::geteuid().as_raw(), &mut std::io::stdin());
+    let mut call = Call { caller, progress, input, output, json, here: service.root_name() };
     let outcome = with_bar(progress, || command.run(service, &mut call));
     let closed = service.close();
     outcome.and_then(|outcome| closed.map(|()| outcome))
@@ -113,5 +124,5 @@ fn cancel_on_signal(progress: &Arc<Progress>) -> Result<()> {
         }
         signals.next().inspect(|signal| drop(signal_hook::low_level::emulate_default_handler(*signal)));
     };
-    std::thread::Builder::new().spawn(watch).map(drop).context("start a thread")
+    spawn("signals", watch).map(drop)
 }

@@ -9,6 +9,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 use crate::error::{Error, Result};
 use crate::progress::{Progress, Reading};
 use crate::signal::Signal;
+use crate::threads::spawn_in;
 
 /// A line on standard error, which may well be closed.
 pub fn say(line: impl std::fmt::Display) {
@@ -54,7 +55,7 @@ impl Drop for Bar {
 pub fn with_bar<T>(progress: &Progress, work: impl FnOnce() -> T) -> T {
     let finished = Signal::default();
     std::thread::scope(|scope| {
-        let _ = std::thread::Builder::new().spawn_scoped(scope, || {
+        let _ = spawn_in(scope, "progress", || {
             let mut bar = Bar::default();
             while finished.pause(Duration::from_millis(100)) {
                 bar.show(&progress.read());

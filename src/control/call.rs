@@ -9,6 +9,8 @@ use crate::progress::Progress;
 
 /// One run of a command.
 pub struct Call<'a> {
+    /// The user on whose behalf it runs. For tasks and HTTP that is the store's owner, who can set them up.
+    pub caller: u32,
     pub progress: &'a Progress,
     /// The caller's standard input and output, for commands that stream.
     pub input: &'a mut (dyn Read + Send),
@@ -50,6 +52,11 @@ impl Outcome {
             row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  ")).collect::<String>()
         };
         rows.iter().map(|row| line(row).trim_end().to_owned() + "\n").collect()
+    }
+
+    /// Labels with their values. One that has no value is left out.
+    pub fn fields<'a>(rows: impl IntoIterator<Item = (&'a str, Option<String>)>) -> String {
+        Self::table(rows.into_iter().filter_map(|(label, value)| Some([label.into(), value?])))
     }
 }
 

@@ -1,5 +1,6 @@
 //! One typed set of commands. The socket, the offline CLI and everything that runs unattended go through it.
 
+mod access;
 mod call;
 mod command;
 pub mod commands;
@@ -15,4 +16,4 @@ pub use self::call::{Call, Lines, Outcome};
 pub use self::command::Command;
 pub use self::place::{Surroundings, TreePath};
 pub use self::service::{MountFacts, OpenOptions, Service};
-pub use self::units::{Size, Span};
+pub use self::units::{Size, Span, show_time};

@@ -21,6 +21,7 @@ use crate::signal::Signal;
 use crate::store::disk::HostDisk;
 use crate::store::{Store, StoreOptions};
 use crate::text::show;
+use crate::threads::spawn;
 use crate::volume::{TreeId, Volume, VolumeOptions};
 
 #[derive(Clone, Debug, Default)]
@@ -64,6 +65,16 @@ pub struct Service {
     threads: Mutex<Vec<JoinHandle<()>>>,
 }
 
+/// A store doesn't know its path, so its refusal to open lacks it.
+pub(super) fn about_store(path: &Path) -> impl Fn(Error) -> Error {
+    move |error| match error {
+        Error::Refused { errno, message, hint } => {
+            Error::Refused { errno, message: format!("{}: {message}", show(path)), hint }
+        }
+        other => other,
+    }
+}
+
 impl Service {
     /// EBUSY if another process has the store.
     pub fn open(path: &Path, options: &OpenOptions, progress: &Progress) -> Result<Arc<Self>> {
@@ -74,12 +85,7 @@ impl Service {
             }
             Volume::open(store, &options.volume)
         });
-        let volume = volume.map_err(|error| match error {
-            Error::Refused { errno, message, hint } => {
-                Error::Refused { errno, message: format!("{}: {message}", show(path)), hint }
-            }
-            other => other,
-        })?;
+        let volume = volume.map_err(about_store(path))?;
         let metadata = disk.metadata()?;
         let service = Arc::new(Self {
             tasks: Tasks::new(volume.clone()),
@@ -140,16 +146,16 @@ impl Service {
         if self.volume.store().check_writable().is_err() {
             return Ok(());
         }
-        let volume = self.volume.clone();
-        self.spawn("committer", move || volume.commit_regularly(commit_interval))?;
+        let (mut threads, volume) = (self.threads.lock(), self.volume.clone());
+        threads.push(spawn("committer", move || volume.commit_regularly(commit_interval))?);
         self.watch();
         let (scheduler, runner, caches) = (self.clone(), self.clone(), self.caches.clone());
-        self.spawn("schedules", move || cron::run(&scheduler, &scheduler.config_touched))?;
-        self.spawn("tasks", move || runner.tasks.run(&runner))?;
-        self.spawn("caches", move || caches.run())?;
+        threads.push(spawn("schedules", move || cron::run(&scheduler, &scheduler.config_touched))?);
+        threads.push(spawn("tasks", move || runner.tasks.run(&runner))?);
+        threads.push(spawn("caches", move || caches.run())?);
         if collects {
             let autopilot = self.autopilot.get_or_init(|| Autopilot::new(self.collector.clone())).clone();
-            self.spawn("collector", move || autopilot.run())?;
+            threads.push(spawn("collector", move || autopilot.run())?);
         }
         Ok(())
     }
@@ -173,12 +179,6 @@ impl Service {
             }
         });
         self.caches.watch();
-    }
-
-    fn spawn(&self, name: &str, work: impl FnOnce() + Send + 'static) -> Result<()> {
-        let thread = std::thread::Builder::new().name(name.into()).spawn(work).context("start a thread")?;
-        self.threads.lock().push(thread);
-        Ok(())
     }
 
     /// Stops the background work, makes everything durable, and unlocks the store.

@@ -1,10 +1,14 @@
-//! Sizes and durations as people write them, on a command line and in JSON.
+//! Sizes, durations and times as people write them, on a command line and in JSON.
 
 use std::fmt;
 use std::str::FromStr;
 use std::time::Duration;
 
+use serde::de::Error as _;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use serde_json::Value;
+
+use crate::volume::Timestamp;
 
 /// Bytes. `10G` and `10GiB` are binary, as for `du` and `truncate`; `10GB` is decimal.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -48,6 +52,11 @@ impl fmt::Display for Span {
     }
 }
 
+/// A time in a table: UTC, to the second.
+pub fn show_time(time: Timestamp) -> String {
+    time.dated().strftime("%Y-%m-%dT%H:%M:%SZ").to_string()
+}
+
 /// A plain number counts bytes or seconds.
 #[derive(Deserialize)]
 #[serde(untagged, expecting = "expected text with a unit, or a whole number")]
@@ -66,7 +75,7 @@ impl<'de> Deserialize<'de> for Size {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         match Written::deserialize(deserializer)? {
             Written::Number(bytes) => Ok(Self(bytes)),
-            Written::Text(text) => text.parse().map_err(serde::de::Error::custom),
+            Written::Text(text) => text.parse().map_err(D::Error::custom),
         }
     }
 }
@@ -81,9 +90,26 @@ impl<'de> Deserialize<'de> for Span {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         match Written::deserialize(deserializer)? {
             Written::Number(seconds) => Ok(Self(Duration::from_secs(seconds))),
-            Written::Text(text) => text.parse().map_err(serde::de::Error::custom),
+            Written::Text(text) => text.parse().map_err(D::Error::custom),
         }
     }
+}
+
+/// A value that reads as it would on a command line. Null is refused: a rule that is dropped deletes more.
+fn as_typed<'de, D: Deserializer<'de>, T: FromStr>(deserializer: D, expected: &str) -> Result<Option<T>, D::Error> {
+    let value = Value::deserialize(deserializer)?;
+    let text = value.as_f64().map(|number| number.to_string()).or(value.as_str().map(String::from));
+    let parsed = text.and_then(|text| text.trim().parse().ok());
+    parsed.map(Some).ok_or_else(|| D::Error::custom(format!("expected {expected}, not {value}")))
+}
+
+pub fn whole_number<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<u32>, D::Error> {
+    as_typed(deserializer, "a whole number")
+}
+
+/// A bare number is refused: taken for seconds where days were meant, it would delete nearly everything.
+pub fn with_unit<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Span>, D::Error> {
+    as_typed(deserializer, "a duration such as \"90s\", \"12h\" or \"30d\"")
 }
 
 #[cfg(test)]

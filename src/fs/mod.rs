@@ -25,6 +25,7 @@ use self::kernel::Kernel;
 use self::node::Node;
 pub use self::session::{Connection, Mount, MountRequest, check_device};
 pub use self::table::{MountEntry, unmount};
+pub use self::xattr::is_operator;
 use crate::error::Result;
 use crate::volume::{Ino, Inode, LiveTree, Volume};
 

@@ -39,6 +39,11 @@ impl Caller {
     }
 }
 
+/// Whether a user may give commands: root, the store's owner and the daemon's own user may.
+pub fn is_operator(uid: u32, owner: u32) -> bool {
+    [0, owner, nix::unistd::geteuid().as_raw()].contains(&uid)
+}
+
 /// What setting this attribute makes, if it is such a command.
 pub fn branch_command(name: &[u8]) -> Option<RefKind> {
     match name.strip_prefix(COMMAND_PREFIX)? {
@@ -58,11 +63,7 @@ fn check_name_space(name: &[u8]) -> Result<()> {
 
 impl Filesystem {
     fn require_operator(&self, caller: Caller) -> Result<()> {
-        if [0, self.owner, nix::unistd::geteuid().as_raw()].contains(&caller.uid) {
-            Ok(())
-        } else {
-            Err(Errno::EPERM.into())
-        }
+        if is_operator(caller.uid, self.owner) { Ok(()) } else { Err(Errno::EPERM.into()) }
     }
 
     /// Snapshots or forks the tree that a node is in. It waits for other requests, so it needs a thread of its own.

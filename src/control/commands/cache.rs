@@ -7,8 +7,7 @@ use nix::errno::Errno;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::refs::show_time;
-use crate::control::{Call, Outcome, Service, Size, Surroundings, TreePath};
+use crate::control::{Call, Outcome, Service, Size, Surroundings, TreePath, show_time};
 use crate::error::{Error, Result};
 use crate::policy::cache::{Cache, Trim, TrimOptions};
 use crate::text::size;

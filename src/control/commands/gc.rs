@@ -4,6 +4,7 @@ use std::time::Instant;
 
 use serde::{Deserialize, Serialize};
 
+use crate::control::units::with_unit;
 use crate::control::{Call, Outcome, Service, Size, Span};
 use crate::error::{Error, Result};
 use crate::gc::{CollectOptions, Collection, Compaction, CompactionGoal, Mode};
@@ -21,7 +22,7 @@ pub struct GcArgs {
     pub mode: Mode,
     /// Spare every state that the store was in during this long [default: the setting gc.min_age]
     #[arg(long, value_name = "DUR")]
-    #[serde(alias = "min-age", deserialize_with = "super::prune::with_unit", skip_serializing_if = "Option::is_none")]
+    #[serde(alias = "min-age", deserialize_with = "with_unit", skip_serializing_if = "Option::is_none")]
     pub min_age: Option<Span>,
     /// Limit the marks' memory; below a bit an entry, some garbage stays
     #[arg(long, value_name = "SIZE")]

@@ -1,7 +1,6 @@
 //! `log`.
 
-use super::refs::show_time;
-use crate::control::{Call, Lines, Outcome, Service};
+use crate::control::{Call, Lines, Outcome, Service, show_time};
 use crate::error::Result;
 use crate::text::size;
 use crate::volume::TreeId;

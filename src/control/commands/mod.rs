@@ -11,6 +11,7 @@ pub mod map;
 pub mod prune;
 pub mod reachable;
 pub mod refs;
+pub mod remote;
 pub mod repair;
 pub mod snapshot;
 pub mod status;

@@ -1,13 +1,10 @@
 //! `prune`.
 
-use std::str::FromStr;
+use serde::{Deserialize, Serialize};
+use serde_json::json;
 
-use serde::de::Error as _;
-use serde::{Deserialize, Deserializer, Serialize};
-use serde_json::{Value, json};
-
-use super::refs::show_time;
-use crate::control::{Call, Outcome, Service, Size, Span};
+use crate::control::units::{whole_number, with_unit};
+use crate::control::{Call, Outcome, Service, Size, Span, show_time};
 use crate::error::Result;
 use crate::policy::retention::{Plan, Retention, Rules};
 use crate::text::size;
@@ -18,7 +15,7 @@ use crate::volume::Timestamp;
 pub struct Args {
     /// Keep each tree's N newest snapshots
     #[arg(long, value_name = "N")]
-    #[serde(alias = "keep-last", deserialize_with = "count", skip_serializing_if = "Option::is_none")]
+    #[serde(alias = "keep-last", deserialize_with = "whole_number", skip_serializing_if = "Option::is_none")]
     pub keep_last: Option<u32>,
     /// Keep those that are younger than this
     #[arg(long, value_name = "DUR")]
@@ -26,19 +23,19 @@ pub struct Args {
     pub keep_within: Option<Span>,
     /// Keep the newest of each of the last N hours that have one
     #[arg(long, value_name = "N")]
-    #[serde(alias = "keep-hourly", deserialize_with = "count", skip_serializing_if = "Option::is_none")]
+    #[serde(alias = "keep-hourly", deserialize_with = "whole_number", skip_serializing_if = "Option::is_none")]
     pub keep_hourly: Option<u32>,
     /// The same for days, in the zone of the setting time_zone
     #[arg(long, value_name = "N")]
-    #[serde(alias = "keep-daily", deserialize_with = "count", skip_serializing_if = "Option::is_none")]
+    #[serde(alias = "keep-daily", deserialize_with = "whole_number", skip_serializing_if = "Option::is_none")]
     pub keep_daily: Option<u32>,
     /// The same for weeks, from Monday to Sunday
     #[arg(long, value_name = "N")]
-    #[serde(alias = "keep-weekly", deserialize_with = "count", skip_serializing_if = "Option::is_none")]
+    #[serde(alias = "keep-weekly", deserialize_with = "whole_number", skip_serializing_if = "Option::is_none")]
     pub keep_weekly: Option<u32>,
     /// The same for months
     #[arg(long, value_name = "N")]
-    #[serde(alias = "keep-monthly", deserialize_with = "count", skip_serializing_if = "Option::is_none")]
+    #[serde(alias = "keep-monthly", deserialize_with = "whole_number", skip_serializing_if = "Option::is_none")]
     pub keep_monthly: Option<u32>,
     /// Then delete the oldest, even if a rule keeps them, until the store's live bytes fit
     #[arg(long, value_name = "SIZE")]
@@ -51,23 +48,6 @@ pub struct Args {
     #[arg(long)]
     #[serde(alias = "dry-run")]
     pub dry_run: bool,
-}
-
-/// A value that reads as it would on a command line. Null is refused: a rule that is dropped deletes more.
-fn as_typed<'de, D: Deserializer<'de>, T: FromStr>(deserializer: D, expected: &str) -> Result<Option<T>, D::Error> {
-    let value = Value::deserialize(deserializer)?;
-    let text = value.as_f64().map(|number| number.to_string()).or(value.as_str().map(String::from));
-    let parsed = text.and_then(|text| text.trim().parse().ok());
-    parsed.map(Some).ok_or_else(|| D::Error::custom(format!("expected {expected}, not {value}")))
-}
-
-fn count<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<u32>, D::Error> {
-    as_typed(deserializer, "a whole number")
-}
-
-/// A bare number is refused: taken for seconds where days were meant, it would delete nearly everything.
-pub fn with_unit<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Span>, D::Error> {
-    as_typed(deserializer, "a duration such as \"90s\", \"12h\" or \"30d\"")
 }
 
 impl Args {

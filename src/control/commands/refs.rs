@@ -2,10 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::control::{Call, Outcome, Service};
+use crate::control::{Call, Outcome, Service, show_time};
 use crate::error::Result;
 use crate::text::size;
-use crate::volume::{Catalog, Ref, RefKind, Timestamp};
+use crate::volume::{Catalog, Ref, RefKind};
 
 /// A snapshot or fork as scripts see it.
 #[derive(Serialize)]
@@ -17,11 +17,6 @@ pub struct Listed {
     /// The tree that it was taken from, if that still exists.
     pub from: Option<String>,
     pub logical_bytes: u64,
-}
-
-/// A time in a table: UTC, to the second.
-pub fn show_time(time: Timestamp) -> String {
-    time.dated().strftime("%Y-%m-%dT%H:%M:%SZ").to_string()
 }
 
 impl Listed {

@@ -3,20 +3,16 @@
 use std::cell::RefCell;
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
-use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::path::PathBuf;
 
-use nix::errno::Errno;
 use serde::{Deserialize, Serialize};
 
-use super::transfer::open_remote;
+use crate::control::access::{open_other_store, open_remote};
 use crate::control::{Call, Outcome, Service};
 use crate::error::{Context, Error, Result};
-use crate::progress::Progress;
 use crate::remote::{Environment, Inventory, Location};
 use crate::repair::{RepairOptions, RepairReport, Source, repair};
-use crate::store::disk::HostDisk;
-use crate::store::{Hash, Packed, Store, StoreOptions};
+use crate::store::{Hash, Packed};
 use crate::text::{show, unescape};
 
 #[derive(Clone, Debug, clap::Args, Serialize, Deserialize)]
@@ -75,7 +71,12 @@ impl Args {
             None => repair_from(None)?,
             Some(Origin::Store(path)) => {
                 let path = PathBuf::from(OsString::from_vec(unescape(path)));
-                repair_from(Some(&open_other(service, &path, call.progress)?))?
+                if path == service.path {
+                    let message = format!("{} is the store that is being repaired", show(&path));
+                    let hint = "name a copy of the store, or one that has received its snapshots";
+                    return Err(Error::invalid(message, hint));
+                }
+                repair_from(Some(&open_other_store(&path, service, call)?))?
             }
             Some(Origin::Remote(url, environment)) => {
                 let remote = open_remote(url, environment, false, service, call)?;
@@ -92,27 +93,6 @@ impl Args {
         }
         Ok(outcome)
     }
-}
-
-fn open_other(service: &Service, path: &Path, progress: &Progress) -> Result<Store> {
-    if let Some(mount) = service.mount.get() {
-        if ![0, nix::unistd::geteuid().as_raw()].contains(&service.owner.0) {
-            let message = format!("another user has mounted this store, and its daemon opens no {}", show(path));
-            return Err(Error::refused(Errno::EPERM, message, "unmount the store, and repair it then"));
-        }
-        Location::Directory(path.into()).check_outside(&mount.directory)?;
-    }
-    if path == service.path {
-        let message = format!("{} is the store that is being repaired", show(path));
-        return Err(Error::invalid(message, "name a copy of the store, or one that has received its snapshots"));
-    }
-    let options = StoreOptions { writable: false, salvage: true, ..StoreOptions::default() };
-    Store::open(Arc::new(HostDisk::open(path, false)?), options, progress).map_err(|error| match error {
-        Error::Refused { errno, message, hint } => {
-            Error::Refused { errno, message: format!("{}: {message}", show(path)), hint }
-        }
-        other => other,
-    })
 }
 
 fn describe(report: &RepairReport) -> String {

@@ -2,10 +2,9 @@
 
 use serde::Serialize;
 
-use super::refs::show_time;
 use crate::control::cron::{Clock, Marks, Table};
 use crate::control::tasks::{JobKind, Task, TaskStatus};
-use crate::control::{Outcome, Service};
+use crate::control::{Outcome, Service, show_time};
 use crate::error::Result;
 use crate::policy::Settings;
 use crate::store::FORMAT_VERSION;
@@ -173,7 +172,7 @@ pub fn run(service: &Service) -> Result<Outcome> {
         ("time zone", (!status.schedules.is_empty()).then(|| status.time_zone.clone())),
     ];
     let rows = rows.into_iter().chain(status.schedules.iter().map(|it| ("schedule", Some(it.describe()))));
-    Outcome::new(&status, Outcome::table(rows.filter_map(|(label, value)| Some([label.into(), value?]))))
+    Outcome::new(&status, Outcome::fields(rows))
 }
 
 pub fn sync(service: &Service) -> Result<Outcome> {

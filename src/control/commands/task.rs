@@ -136,6 +136,5 @@ fn show(task: &Task) -> Result<Outcome> {
         ("finished", task.finished.clone()),
         ("result", (!task.result.is_null()).then(|| format!("{}{cut}", task.result))),
     ];
-    let text = Outcome::table(rows.into_iter().filter_map(|(label, value)| Some([label.into(), value?])));
-    Ok(Outcome { notes: task.notes.clone(), ..Outcome::new(task, text)? })
+    Ok(Outcome { notes: task.notes.clone(), ..Outcome::new(task, Outcome::fields(rows))? })
 }

@@ -59,7 +59,7 @@ pub fn answer(service: &Service, method: &Method, uri: &Uri, body: &[u8], progre
 
 fn route(service: &Service, method: &Method, uri: &Uri, body: &[u8], progress: &Progress) -> Result<Answer> {
     let (input, output) = (&mut std::io::empty(), &mut std::io::sink());
-    let call = &mut Call { progress, input, output, json: true, here: service.root_name() };
+    let call = &mut Call { caller: service.owner.0, progress, input, output, json: true, here: service.root_name() };
     let job = |kind| parse_job(kind, uri.query().unwrap_or_default(), body);
     let which = |id: &str| Which { id: id.into() };
     let path: Vec<&str> = uri.path().trim_matches('/').split('/').collect();

@@ -23,6 +23,7 @@ use super::routes::{self, Answer};
 use crate::control::Service;
 use crate::error::{Context, Result};
 use crate::progress::Progress;
+use crate::threads::spawn;
 
 const CONNECTIONS_MAX: usize = 64;
 const HEAD_BYTES_MAX: usize = 16 << 10;
@@ -58,10 +59,7 @@ impl HttpServer {
         let (service, (stop, stopped)) = (service.clone(), oneshot::channel());
         // Dropping the runtime waits for the commands, which have been cancelled by then.
         let serve = move || runtime.block_on(accept(socket, service, token, stopped));
-        Ok(Self {
-            stop,
-            thread: std::thread::Builder::new().name("http".into()).spawn(serve).context("start a thread")?,
-        })
+        Ok(Self { stop, thread: spawn("http", serve)? })
     }
 
     /// Closes the port, cancels the commands that run, and waits for them to end.

@@ -11,6 +11,7 @@ use super::wire::{self, Done, PIECE_BYTES, Request, Tag};
 use crate::control::{Command, Outcome};
 use crate::error::{Context, Error, Result};
 use crate::progress::Reading;
+use crate::threads::spawn;
 
 /// Where a remote command's streams and progress go.
 pub struct Console<'a> {
@@ -92,9 +93,7 @@ impl Client {
                 (Tag::Input, _) => {
                     let (input, stream) = (console.input.take(), self.0.get_ref().try_clone().map_err(lost)?);
                     let (input, failures) = (input.unwrap_or_else(|| Box::new(io::empty())), failures.clone());
-                    std::thread::Builder::new()
-                        .spawn(move || pump(input, stream, &failures))
-                        .context("start a thread")?;
+                    spawn("input", move || pump(input, stream, &failures))?;
                 }
                 (_, body) => {
                     return failure

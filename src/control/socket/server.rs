@@ -15,9 +15,11 @@ use parking_lot::{Condvar, Mutex};
 use super::wire::{self, Done, Failure, PIECE_BYTES, Request, Tag};
 use crate::control::{Call, Command, Outcome, Service};
 use crate::error::{Context, Error, Result};
+use crate::fs::is_operator;
 use crate::progress::Progress;
 use crate::signal::Signal;
 use crate::text::show;
+use crate::threads::{spawn, spawn_in};
 
 const CONNECTIONS_MAX: usize = 64;
 /// For the whole of a request, however it trickles in.
@@ -89,15 +91,14 @@ impl Server {
                 continue;
             }
             let (server, served) = (self.clone(), connection.clone());
-            if std::thread::Builder::new().name("command".into()).spawn(move || server.serve(&served)).is_ok() {
+            if spawn("command", move || server.serve(&served)).is_ok() {
                 state.connections.push(connection);
             }
         }
     }
 
     fn admit(&self, connection: &Connection, state: &State) -> Result<()> {
-        let peer = getsockopt(&connection.stream, PeerCredentials).context("identify the caller")?;
-        if ![0, self.service.owner.0, nix::unistd::geteuid().as_raw()].contains(&peer.uid()) {
+        if !is_operator(connection.caller()?, self.service.owner.0) {
             return Err(Error::refused(Errno::EPERM, "this store is not yours", "run fsctl as its owner, or as root"));
         }
         if state.connections.len() + state.awaiting_exit.len() >= CONNECTIONS_MAX {
@@ -132,25 +133,21 @@ impl Server {
     }
 
     fn execute(&self, connection: &Connection, command: &Command, json: bool, here: Option<String>) -> Result<Outcome> {
-        let finished = Signal::default();
+        let (caller, progress, finished) = (connection.caller()?, &connection.progress, Signal::default());
         std::thread::scope(|scope| {
             // This is also how the daemon learns that the client has gone.
             let report = || {
                 while finished.pause(PROGRESS_INTERVAL) {
                     if connection.send_progress().is_err() {
-                        return connection.progress.cancel();
+                        return progress.cancel();
                     }
                 }
             };
-            std::thread::Builder::new()
-                .name("progress".into())
-                .spawn_scoped(scope, report)
-                .context("start a thread")?;
+            spawn_in(scope, "progress", report)?;
             let input = &mut Input { connection, piece: io::Cursor::default(), state: InputState::Unasked };
             let output = &mut BufWriter::with_capacity(PIECE_BYTES, Output(connection));
             let here = here.as_deref().unwrap_or(self.service.root_name());
-            let outcome =
-                command.run(&self.service, &mut Call { progress: &connection.progress, input, output, json, here });
+            let outcome = command.run(&self.service, &mut Call { caller, progress, input, output, json, here });
             finished.stop();
             outcome.and_then(|outcome| output.flush().context("write the output").map(|()| outcome))
         })
@@ -188,6 +185,10 @@ impl Server {
 }
 
 impl Connection {
+    fn caller(&self) -> Result<u32> {
+        Ok(getsockopt(&self.stream, PeerCredentials).context("identify the caller")?.uid())
+    }
+
     fn send(&self, tag: Tag, body: &[u8]) -> io::Result<()> {
         let _turn = self.sending.lock();
         wire::write_frame(&mut &self.stream, tag, body)

@@ -4,8 +4,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::Job;
-use crate::control::Outcome;
-use crate::control::commands::refs::show_time;
+use crate::control::{Outcome, show_time};
 use crate::error::{Error, Result};
 use crate::volume::Timestamp;
 

@@ -8,6 +8,7 @@ use super::{Job, Task, TaskStatus, Tasks};
 use crate::control::{Call, Outcome, Service};
 use crate::error::{Error, Result};
 use crate::progress::Progress;
+use crate::threads::spawn_in;
 use crate::volume::RefKind;
 
 /// A task that takes its daemon down with it must not do so at every mount.
@@ -24,14 +25,13 @@ impl Tasks {
                 if !state.stopped {
                     let (running, watched) = (id.clone(), progress.clone());
                     let work = move || self.execute(service, &running, &watched);
-                    std::thread::Builder::new().name("task".into()).spawn_scoped(scope, work)?;
+                    spawn_in(scope, "task", work)?;
                     state.running.insert(id, progress);
                 }
-                std::io::Result::Ok(())
+                Ok(())
             };
             loop {
-                let started =
-                    self.startable().map_err(std::io::Error::other).and_then(|ids| ids.into_iter().try_for_each(start));
+                let started = self.startable().and_then(|ids| ids.into_iter().try_for_each(start));
                 let failure = started.inspect_err(|error| tracing::error!("cannot start a task: {error}")).err();
                 if !self.wake.wait(failure.map(|_| RETRY)) {
                     return;
@@ -105,7 +105,8 @@ fn perform(service: &Service, task: &Task, progress: &Progress) -> Result<Outcom
     let (input, output) = (&mut std::io::empty(), &mut std::io::sink());
     // In a mount of an old snapshot, snapshots of the root would pass for the newest and push out the real ones.
     let root = service.volume.with_catalog(|catalog| catalog.require(service.root_name(), Some(RefKind::Fork)));
-    let call = &mut Call { progress, input, output, json: true, here: root.as_ref().map_or("main", |fork| &fork.name) };
+    let here = root.as_ref().map_or("main", |fork| &fork.name);
+    let call = &mut Call { caller: service.owner.0, progress, input, output, json: true, here };
     match &task.job {
         Job::Snapshot(args) if task.schedule.is_some() => args.run_again(service, call),
         Job::Snapshot(args) if task.attempts > 1 => args.resume(service, call, &task.created),

@@ -1,20 +1,16 @@
 //! The commands that move snapshots between stores.
 
-mod access;
 mod outcome;
 mod pull;
 mod push;
 mod receive;
-mod remote;
 mod send;
 
 use serde::{Deserialize, Serialize};
 
-pub use self::access::open_remote;
 pub use self::push::PushArgs;
 use crate::control::{Call, Outcome, Service};
 use crate::error::Result;
-use crate::progress::Progress;
 use crate::remote::{Environment, Location};
 
 /// The caller's environment travels beside a command's arguments, never in them, so that no task can record it.
@@ -39,13 +35,6 @@ pub enum Command {
         #[arg(skip)]
         environment: Environment,
     },
-    /// List, delete and collect what has been pushed; this needs no store
-    Remote {
-        #[command(subcommand)]
-        command: remote::Command,
-        #[arg(skip)]
-        environment: Environment,
-    },
 }
 
 impl Command {
@@ -59,7 +48,6 @@ impl Command {
             Self::Receive(args) => return args.prepare(),
             Self::Push { args, environment } => (&mut args.url, environment),
             Self::Pull { args, environment } => (&mut args.url, environment),
-            Self::Remote { command, environment } => (command.url_mut(), environment),
         };
         *environment = Environment::of_this_process();
         Location::make_absolute(url)
@@ -71,16 +59,6 @@ impl Command {
             Self::Receive(args) => args.run(service, call),
             Self::Push { args, environment } => args.run_in(environment, service, call),
             Self::Pull { args, environment } => args.run(environment, service, call),
-            Self::Remote { command, environment } => {
-                command.run(&open_remote(command.url(), environment, false, service, call)?)
-            }
         }
-    }
-
-    /// Runs the command in the user's own process, if it needs no store.
-    pub fn run_alone(&self, progress: &Progress) -> Option<Result<Outcome>> {
-        let Self::Remote { command, .. } = self else { return None };
-        let open = |location| crate::remote::Remote::open(&location, &Environment::of_this_process(), false, progress);
-        Some(Location::parse(command.url()).and_then(open).and_then(|remote| command.run(&remote)))
     }
 }

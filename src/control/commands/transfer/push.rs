@@ -2,8 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::open_remote;
 use super::outcome::{describe, select};
+use crate::control::access::open_remote;
 use crate::control::{Call, Outcome, Service};
 use crate::error::Result;
 use crate::remote::{Environment, Location, push};

@@ -5,8 +5,7 @@ use std::io::IsTerminal;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use crate::control::commands::refs::show_time;
-use crate::control::{Call, Outcome, Service};
+use crate::control::{Call, Outcome, Service, show_time};
 use crate::error::{Error, Result};
 use crate::remote::{Received, receive};
 

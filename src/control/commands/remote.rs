@@ -1,16 +1,15 @@
-//! `remote`.
+//! `remote`. It needs no store, so it runs in the user's own process.
 
-use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use crate::control::commands::refs::{DeleteArgs, show_time};
-use crate::control::{Outcome, Span};
+use super::refs::DeleteArgs;
+use crate::control::{Outcome, Span, show_time};
 use crate::error::Result;
-use crate::remote::{Manifest, Remote, Shelf, Sweep, SweepOptions, collect, delete};
+use crate::progress::Progress;
+use crate::remote::{Environment, Location, Manifest, Remote, Shelf, Sweep, SweepOptions, collect, delete};
 use crate::text::size;
 
-#[derive(Clone, Debug, clap::Subcommand, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
+#[derive(clap::Subcommand)]
 pub enum Command {
     /// List the remote's snapshots, oldest first
     List {
@@ -41,17 +40,9 @@ pub enum Command {
 }
 
 impl Command {
-    pub fn url(&self) -> &str {
+    pub fn run(&self, progress: &Progress) -> Result<Outcome> {
         let (Self::List { url } | Self::Delete { url, .. } | Self::Gc { url, .. }) = self;
-        url
-    }
-
-    pub fn url_mut(&mut self) -> &mut String {
-        let (Self::List { url } | Self::Delete { url, .. } | Self::Gc { url, .. }) = self;
-        url
-    }
-
-    pub fn run(&self, remote: &Remote<'_>) -> Result<Outcome> {
+        let remote = &Remote::open(&Location::parse(url)?, &Environment::of_this_process(), false, progress)?;
         match *self {
             Self::List { .. } => list(remote),
             Self::Delete { args: DeleteArgs { ref names, dry_run }, .. } => {
