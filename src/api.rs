@@ -1,5 +1,6 @@
 //! The library's public face: a store that a program opens for itself, with no mount.
 
+use std::fmt;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
@@ -8,8 +9,7 @@ use crate::control::{OpenOptions, Service};
 use crate::error::Result;
 use crate::gc::{CollectOptions, Collection, Compaction, CompactionGoal, Marks};
 use crate::progress::Progress;
-use crate::store::disk::HostDisk;
-use crate::store::{self, Hash, SEGMENT_BYTES_DEFAULT};
+use crate::store::Hash;
 use crate::volume::{LiveTree, RefKind};
 
 /// An open store. One process has it at a time, and any number of that process's threads may use it at once.
@@ -23,7 +23,7 @@ pub struct Store {
 impl Store {
     /// Makes a new store. It is an error if anything is at `path`.
     pub fn create(path: impl AsRef<Path>) -> Result<Self> {
-        HostDisk::create(path.as_ref(), &store::Store::format(SEGMENT_BYTES_DEFAULT)?)?;
+        Service::create(path.as_ref())?;
         Self::open(path)
     }
 
@@ -37,7 +37,7 @@ impl Store {
         volume.tree(volume.with_catalog(|catalog| catalog.require(name, None))?.id)
     }
 
-    /// A file's whole content.
+    /// A file's whole content. One of more than 4 GiB is refused.
     pub fn read(&self, tree: &str, path: impl AsRef<Path>) -> Result<Vec<u8>> {
         self.tree(tree)?.read_file(path.as_ref().as_os_str().as_bytes(), 1 << 32)
     }
@@ -126,6 +126,12 @@ impl Store {
     /// Makes everything durable and unlocks the store. Dropping it does the same, but can't report a failure.
     pub fn close(self) -> Result<()> {
         self.service.close()
+    }
+}
+
+impl fmt::Debug for Store {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Store").field("path", &self.service.path).finish_non_exhaustive()
     }
 }
 

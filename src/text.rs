@@ -1,6 +1,6 @@
-//! File names and other user bytes as text that is safe in a terminal, a log and JSON, and loses nothing.
+//! Text for people. File names and other user bytes become safe in a terminal, a log and JSON, and lose nothing.
 
-use std::fmt::Write;
+use std::fmt::{Display, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
@@ -54,6 +54,26 @@ pub fn show(path: &Path) -> String {
     escape(path.as_os_str().as_bytes())
 }
 
+/// Escaped text as one word of a command that a hint offers for pasting into a shell.
+pub fn quote(escaped: &str) -> String {
+    if !escaped.is_empty() && escaped.chars().all(|it| it.is_alphanumeric() || "/._-+,:@".contains(it)) {
+        escaped.into()
+    } else if escaped.contains(['\\', '\'']) {
+        format!("$'{}'", escaped.replace('\'', "\\'"))
+    } else {
+        format!("'{escaped}'")
+    }
+}
+
+/// A number of things: `1 entry`, `2 entries`.
+pub fn count(number: impl Display, noun: &str) -> String {
+    match (number.to_string().as_str(), noun.strip_suffix('y')) {
+        ("1", _) => format!("1 {noun}"),
+        (number, Some(stem)) => format!("{number} {stem}ies"),
+        (number, None) => format!("{number} {noun}s"),
+    }
+}
+
 /// A size for people, such as `1.5 GiB`.
 pub fn size(bytes: u64) -> String {
     bytesize::ByteSize(bytes).display().iec().to_string()
@@ -66,6 +86,21 @@ mod tests {
     #[test]
     fn control_characters_and_bad_bytes_are_escaped() {
         assert_eq!(escape(b"a\n\x1b[2J\xff\\ \xc3\xa9"), "a\\x0a\\x1b[2J\\xff\\\\ é");
+    }
+
+    #[test]
+    fn a_shell_reads_a_quoted_name_as_it_was() {
+        for name in [&b"/mnt/data"[..], b"", b"a b", b"$HOME *", b"it's", b"a\\n\n\xff", b"~"] {
+            let script = format!("set -- {}; printf '%s:%s' $# \"$1\"", quote(&escape(name)));
+            let printed = std::process::Command::new("bash").args(["-c", &script]).output().unwrap().stdout;
+            assert_eq!(printed, [b"1:", name].concat(), "{script}");
+        }
+    }
+
+    #[test]
+    fn only_one_is_singular() {
+        assert_eq!([0, 1, 11].map(|number| count(number, "entry")), ["0 entries", "1 entry", "11 entries"]);
+        assert_eq!(count(2, "file"), "2 files");
     }
 
     #[test]

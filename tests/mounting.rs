@@ -6,7 +6,7 @@ mod common;
 
 use std::fs;
 use std::io::{Read, Write};
-use std::os::unix::net::UnixStream;
+use std::os::unix::net::{UnixDatagram, UnixStream};
 
 use common::*;
 use nix::errno::Errno;
@@ -23,6 +23,10 @@ fn background_mount_creates_what_is_missing_and_unmount_waits_for_the_store() {
     assert_eq!(mode_of(sandbox.path("my data, v1.molt.kv")), 0o600);
     let listed = sandbox.sh("findmnt --noheadings --output FSTYPE,SOURCE 'new dir/mnt'");
     assert_eq!(listed.trim(), format!("fuse.moltfs {}", sandbox.path("my data, v1.molt").display()));
+
+    sandbox.moltfs(&["mount", "other.molt", "new dir/mnt"]).fails(1, "`moltfs unmount 'new dir/mnt'`");
+    let pasted = format!("`moltfs unmount '{}'`", sandbox.path("new dir/mnt").display());
+    sandbox.moltfs(&["mount", "my data, v1.molt", "other"]).fails(1, &pasted);
 
     sandbox.moltfs(&["unmount", "new dir/mnt/"]).succeeds();
     fs::File::open(sandbox.path("my data, v1.molt")).unwrap().try_lock().unwrap();
@@ -52,8 +56,73 @@ fn mistakes_get_an_error_and_a_hint_and_create_nothing() {
     sandbox.moltfs(&["muont", "s.molt", "mnt"]).fails(2, "mount");
     sandbox.moltfs(&["unmount", "."]).fails(1, "no store is mounted");
     sandbox.fsctl(&["status"]).fails(1, "not in a moltfs mount");
+    sandbox.moltfs(&["snapshot", "list"]).fails(2, "`fsctl snapshot`");
+    sandbox.fsctl(&["mount", "s.molt", "mnt"]).fails(2, "`moltfs mount`");
+    sandbox.fsctl(&["check", "."]).fails(2, "`-C PATH`");
+    sandbox.fsctl(&["-C", "s.molt", "receive"]).fails(1, "`moltfs create STORE`");
     sandbox.fsctl(&["gc", "--min-age", "soon"]).fails(2, "90s");
     assert!(names_in(sandbox.root()).is_empty());
+}
+
+#[test]
+fn created_store_is_ready_to_use_and_replaces_nothing() {
+    let source = Mount::new();
+    fs::write(source.path("file"), "content").unwrap();
+    source.snapshot("one");
+    source
+        .sandbox
+        .sh("moltfs create new.molt; fsctl -C new.molt check; fsctl -C data.mnt send one | fsctl -C new.molt receive");
+    source.sandbox.moltfs(&["create", "new.molt"]).fails(1, "exists");
+    assert_content(Mount::in_sandbox(&source.sandbox, "new", "").path(".molt/snapshots/one/file"), "content");
+}
+
+#[test]
+fn mount_warns_of_the_files_that_it_hides() {
+    let sandbox = Sandbox::new();
+    let mount = || sandbox.sh("moltfs mount s.molt mnt 2>&1; moltfs unmount mnt");
+    assert!(!mount().contains("warning"));
+    fs::write(sandbox.path("mnt/earlier"), "").unwrap();
+    assert!(mount().contains("warning: what is in mnt now is hidden"));
+}
+
+#[test]
+fn background_daemon_keeps_no_lock_of_its_caller_and_logs_where_status_says() {
+    let sandbox = Sandbox::new();
+    sandbox.sh("MOLTFS_LOG=info flock lock moltfs mount s.molt mnt");
+    fs::File::open(sandbox.path("lock")).unwrap().try_lock().unwrap();
+    let log = sandbox.fsctl(&["-C", "mnt", "status", "--json"]).json()["log"].as_str().unwrap().to_owned();
+    sandbox.sh("fsctl -C mnt task wait $(fsctl -C mnt gc --background); moltfs unmount mnt");
+    let lines = fs::read_to_string(&log).unwrap();
+    fs::remove_file(log).unwrap();
+    assert!(["mounted main of", "task 1 (gc): completed", "closed"].iter().all(|it| lines.contains(it)), "{lines}");
+}
+
+#[test]
+fn systemd_unit_is_ready_once_it_serves_and_stops_cleanly() {
+    let (sandbox, unit) = (Sandbox::new(), include_str!("../packaging/moltfs@.service"));
+    let setting = |key: &str| unit.lines().find_map(|line| line.strip_prefix(key)?.strip_prefix('=')).unwrap();
+    assert_eq!(setting("Type"), "notify");
+    let (name, default) = setting("Environment").split_once('=').unwrap();
+    let expand = |word| match word {
+        "${STORE}" => "my data.molt",
+        "${DIR}" => "my dir",
+        _ if word == format!("${{{name}}}") => default,
+        _ => word,
+    };
+    let words: Vec<&str> = setting("ExecStart").split(' ').skip(1).map(expand).collect();
+    sandbox.moltfs(&words).fails(1, "there is no store");
+
+    sandbox.moltfs(&["create", "my data.molt"]).succeeds();
+    let systemd = UnixDatagram::bind(sandbox.path("notify")).unwrap();
+    systemd.set_nonblocking(true).unwrap();
+    let daemon = sandbox.spawn(sandbox.command(MOLTFS).args(&words).env("NOTIFY_SOCKET", sandbox.path("notify")));
+    let mut message = [0; 64];
+    let len = wait_for("the daemon is ready", || systemd.recv(&mut message).ok());
+    assert_eq!(&message[..len], b"READY=1");
+    fs::write(sandbox.path("my dir/file"), "content").unwrap();
+    daemon.signal(Signal::SIGTERM);
+    daemon.wait().succeeds();
+    assert_eq!(sandbox.fsctl(&["-C", "my data.molt", "status", "--json"]).json()["logical_bytes"], 7);
 }
 
 #[test]
@@ -240,4 +309,57 @@ fn closed_pipe_ends_a_listing_quietly() {
     let output = mount.sandbox.run(&mut mount.sandbox.script("(fsctl -C data.mnt dump || true) | head -n 1"));
     assert_eq!((output.succeeds().lines().count(), &output.stderr[..]), (1, ""));
     mount.assert_whole();
+}
+
+#[test]
+fn interrupted_offline_command_closes_the_store_and_ends_by_the_signal() {
+    let mount = Mount::new();
+    fs::write(mount.path("file"), random_bytes(1, 8 * MIB)).unwrap();
+    mount.snapshot("s");
+    mount.unmount();
+    mount.sandbox.sh("mkfifo pipe");
+    let send = mount.sandbox.spawn(&mut mount.sandbox.script("exec fsctl -C data.molt send s >pipe"));
+    let mut stream = fs::File::open(mount.sandbox.path("pipe")).unwrap();
+    stream.read_exact(&mut [0]).unwrap();
+    send.signal(Signal::SIGINT);
+    // Slowly, so that the signal is noticed before the stream ends.
+    wait_until("the stream ends", || stream.read(&mut [0; 64 << 10]).unwrap() == 0);
+    send.wait().fails(128 + Signal::SIGINT as i32, "cancelled");
+    mount.assert_whole();
+}
+
+#[test]
+fn relative_paths_lead_out_of_the_mount_to_a_remote() {
+    let mount = Mount::new();
+    mount.snapshot("s");
+    mount.sh("fsctl push 'file://../back up'; fsctl repair --from '../back up'; fsctl snapshot delete s");
+    mount.sh("fsctl pull 'file://../back up'");
+    assert_eq!(mount.snapshot_names(), ["s"]);
+    assert!(mount.sandbox.sh("fsctl remote list 'file://back up'").starts_with("s "));
+}
+
+#[test]
+fn path_that_could_mean_two_files_deletes_neither() {
+    let mount = Mount::new();
+    mount.sh("mkdir sub; touch file sub/file");
+    mount.sandbox.fsctl(&["-C", "data.mnt/sub", "purge", "file", "--yes"]).fails(1, "could count from");
+    mount.sandbox.fsctl(&["-C", "data.mnt/sub", "purge", "data.mnt/sub/file", "--yes"]).succeeds();
+    assert!(mount.path("file").exists() && !mount.path("sub/file").exists());
+}
+
+#[test]
+fn daemon_of_root_opens_paths_for_root_and_not_for_the_store_s_owner() {
+    let mount = Mount::new();
+    mount.snapshot("s");
+    mount.unmount();
+    mount.sandbox.sh(&format!("cp data.molt copy.molt; chown {} data.molt; cp '{FSCTL}' .", User::NOBODY.uid));
+    mount.mount();
+    for arguments in [&["push", "file://backup"][..], &["pull", "file://backup"], &["repair", "--from", "copy.molt"]] {
+        let mut command = mount.sandbox.command(mount.sandbox.path("fsctl"));
+        mount
+            .sandbox
+            .run(User::NOBODY.owns(command.args(["-C", "data.mnt"]).args(arguments)))
+            .fails(1, "does not open");
+        mount.fsctl(arguments).succeeds();
+    }
 }

@@ -1,6 +1,5 @@
 //! The daemon's life, from mounting to the last commit.
 
-use std::io::{PipeWriter, Write};
 use std::path::Path;
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
@@ -9,6 +8,7 @@ use fuser::{MountOption, SessionUnmounter};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::iterator::Signals;
 
+use super::launch::{Launch, detach};
 use super::logging;
 use super::options::MountOptions;
 use crate::control::commands::status::Status;
@@ -17,6 +17,7 @@ use crate::control::socket::{Address, Server};
 use crate::control::{MountFacts, Service};
 use crate::error::{Context, Result};
 use crate::fs::{Mount, MountEntry, MountRequest};
+use crate::text::show;
 use crate::threads::spawn;
 use crate::volume::Ref;
 
@@ -50,17 +51,18 @@ pub fn tune_allocator() {
 }
 
 impl Daemon {
-    /// Mounts and serves. With `ready`, it leaves its terminal and then writes a byte there.
+    /// Mounts, and begins to serve.
     pub fn start(
         service: &Arc<Service>,
         directory: &Path,
         root: &Ref,
         options: &MountOptions,
         http: Option<Listener>,
-        ready: Option<PipeWriter>,
+        launch: Launch,
     ) -> Result<Self> {
         let address = Address::of_store(&service.path)?;
-        let (socket, log) = (address.own_path("sock")?, ready.as_ref().map(|_| address.own_path("log")).transpose()?);
+        let socket = address.own_path("sock")?;
+        let log = launch.is_background().then(|| address.own_path("log")).transpose()?;
         // From before there is a mount, so that no signal leaves a dead one. A file size limit becomes EFBIG.
         let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP, SIGXFSZ]).context("handle signals")?;
         let mut mount = Mount::new(&service.volume, request(service, directory, root, options))?;
@@ -90,7 +92,8 @@ impl Daemon {
         })?;
         spawn("socket", move || listening.run())?;
         spawn("session", move || drop(events.send(Event::SessionEnded(mount.serve()))))?;
-        let _ = ready.map(|mut ready| ready.write_all(&[0]));
+        tracing::info!("mounted {} of {} at {}", root.name, show(&service.path), show(directory));
+        launch.say_ready();
         Ok(Self { service: service.clone(), server, http, unmounter, events: received })
     }
 
@@ -111,6 +114,7 @@ impl Daemon {
         self.server.stop();
         let closed = self.service.close().and(flushed);
         if closed.is_ok() {
+            tracing::info!("closed {}", show(&self.service.path));
             logging::remove_empty_log();
         }
         self.server.say_farewell(&closed);
@@ -134,15 +138,4 @@ fn request<'a>(service: &'a Arc<Service>, directory: &'a Path, root: &Ref, optio
         polls: options.polls,
         status: Box::new(move || serde_json::to_vec(&Status::of(&asked)?).context("write JSON")),
     }
-}
-
-/// Lets go of the terminal, the caller's pipes and the working directory.
-fn detach(log: &Path) -> Result<()> {
-    let null = std::fs::OpenOptions::new().read(true).write(true).open("/dev/null").context("open /dev/null")?;
-    let _ = nix::unistd::setsid();
-    nix::unistd::dup2_stdin(&null)
-        .and(nix::unistd::dup2_stdout(&null))
-        .and(nix::unistd::chdir("/"))
-        .context("leave the terminal")?;
-    logging::log_to(log)
 }

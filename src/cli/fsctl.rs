@@ -1,13 +1,13 @@
 //! `fsctl`: runs one command, in the daemon if the store is mounted and in this process if not.
 
-use std::io::{BufWriter, IsTerminal, Write};
+use std::io::{BufWriter, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::sync::Arc;
 
 use clap::Parser;
-use signal_hook::consts::{SIGINT, SIGTERM};
 
+use super::interrupt::{self, cancel_on_signal};
 use super::target::{Access, connect_to_mount, mount_around, reach_store};
 use super::terminal::{Bar, exit_code, say, with_bar};
 use crate::control::commands::remote;
@@ -15,7 +15,6 @@ use crate::control::socket::{Client, Console, Request};
 use crate::control::{Call, Command, OpenOptions, Outcome, Service, Surroundings};
 use crate::error::{Context, Result};
 use crate::progress::Progress;
-use crate::threads::spawn;
 
 /// Look after a moltfs store: snapshots, forks, collection, checks and transfers
 #[derive(Parser)]
@@ -41,9 +40,18 @@ enum Action {
 }
 
 pub fn main() -> ExitCode {
-    let arguments = Arguments::parse();
+    let arguments = super::usage::parse(std::env::args_os(), tip_for);
     super::logging::start();
-    exit_code(run(arguments))
+    let status = exit_code(run(arguments));
+    interrupt::pass_on();
+    status
+}
+
+fn tip_for(word: &str) -> Option<String> {
+    match word {
+        "mount" | "unmount" | "umount" => Some(format!("that is done with `moltfs {word}`")),
+        _ => Path::new(word).exists().then(|| "a mount or a store is named with `-C PATH`".into()),
+    }
 }
 
 fn run(Arguments { path, json, action }: Arguments) -> Result<ExitCode> {
@@ -67,11 +75,10 @@ fn run(Arguments { path, json, action }: Arguments) -> Result<ExitCode> {
 }
 
 fn on_store(path: &Path, mut command: Command, json: bool, output: &mut (dyn Write + Send)) -> Result<Outcome> {
-    let surroundings = Surroundings { mount: mount_around(path)? };
+    let surroundings = Surroundings::new(path, mount_around(path)?);
     command.prepare(&surroundings)?;
     if let Some(mount) = &surroundings.mount {
-        let here = path.canonicalize().ok().and_then(|path| surroundings.locate(&path).ok()?.tree);
-        return remotely(connect_to_mount(mount)?, command, json, here, output);
+        return remotely(connect_to_mount(mount)?, command, json, surroundings.tree, output);
     }
     let (mut options, progress) = (OpenOptions::default(), Arc::new(Progress::default()));
     options.store.writable = command.writes();
@@ -110,19 +117,4 @@ fn directly(
     let outcome = with_bar(progress, || command.run(service, &mut call));
     let closed = service.close();
     outcome.and_then(|outcome| closed.map(|()| outcome))
-}
-
-/// The first signal ends the command at its next step, and closes the store. A second is as safe as a crash.
-fn cancel_on_signal(progress: &Arc<Progress>) -> Result<()> {
-    let mut signals = signal_hook::iterator::Signals::new([SIGINT, SIGTERM]).context("handle signals")?;
-    let cancelled = progress.clone();
-    let watch = move || {
-        let mut signals = signals.forever();
-        signals.next().inspect(|_| cancelled.cancel());
-        if std::io::stderr().is_terminal() {
-            say("\nstopping; press Ctrl-C again to stop at once");
-        }
-        signals.next().inspect(|signal| drop(signal_hook::low_level::emulate_default_handler(*signal)));
-    };
-    spawn("signals", watch).map(drop)
 }

@@ -2,12 +2,15 @@
 
 mod daemon;
 mod fsctl;
+mod interrupt;
+mod launch;
 mod logging;
 mod moltfs;
 mod mount;
 mod options;
 mod target;
 mod terminal;
+mod usage;
 
 pub use self::fsctl::{Arguments as FsctlArguments, main as fsctl};
 pub use self::moltfs::{Arguments as MoltfsArguments, main as moltfs};

@@ -2,7 +2,7 @@
 
 use std::ffi::OsString;
 use std::io::Write;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser};
@@ -10,6 +10,7 @@ use clap::{CommandFactory, Parser};
 use super::mount::{MountArgs, mount, unmount};
 use super::options::MountOptions;
 use super::terminal::exit_code;
+use crate::Store;
 use crate::error::Context;
 
 /// A filesystem in one file, with free snapshots and forks, that collects its own garbage
@@ -34,6 +35,12 @@ enum Action {
         #[arg(value_name = "DIR", value_hint = clap::ValueHint::DirPath)]
         directory: PathBuf,
     },
+    /// Make an empty store without mounting it, for fstab or to receive snapshots
+    Create {
+        /// The data file
+        #[arg(value_name = "STORE", value_hint = clap::ValueHint::FilePath)]
+        store: PathBuf,
+    },
     /// Print a shell's completions
     Completions {
         /// The shell to complete in
@@ -47,8 +54,7 @@ enum Action {
 pub fn main() -> ExitCode {
     let mut words: Vec<OsString> = std::env::args_os().collect();
     // A word that is neither a command nor looks like a file is more likely a mistyped command.
-    let is_store =
-        |word: &OsString| word.as_encoded_bytes().contains(&b'/') || std::path::Path::new(word).extension().is_some();
+    let is_store = |word: &OsString| word.as_encoded_bytes().contains(&b'/') || Path::new(word).extension().is_some();
     let is_command = |word: &OsString| Arguments::command().find_subcommand(word).is_some() || word == "help";
     let is_helper_form = words.len() > 2
         && !is_command(&words[1])
@@ -56,10 +62,11 @@ pub fn main() -> ExitCode {
     if is_helper_form {
         words.insert(1, "mount".into());
     }
-    let action = Arguments::parse_from(words).action;
+    let Arguments { action } = super::usage::parse(words, tip_for);
     super::logging::start();
     exit_code(match action {
         Action::Unmount { directory } => unmount(&directory).map(|()| ExitCode::SUCCESS),
+        Action::Create { store } => Store::create(store).and_then(Store::close).map(|()| ExitCode::SUCCESS),
         Action::Completions { shell, program } => {
             let mut command = if program == "fsctl" { super::FsctlArguments::command() } else { Arguments::command() };
             let mut script = Vec::new();
@@ -74,4 +81,11 @@ pub fn main() -> ExitCode {
             }
         },
     })
+}
+
+fn tip_for(word: &str) -> Option<String> {
+    match super::FsctlArguments::command().find_subcommand(word) {
+        Some(_) => Some(format!("that is done with `fsctl {word}`")),
+        None => Path::new(word).is_file().then(|| "a store is mounted with `moltfs mount STORE DIR`".into()),
+    }
 }

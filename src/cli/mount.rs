@@ -1,25 +1,23 @@
 //! `moltfs mount` up to the point where the daemon takes over, and `moltfs unmount`.
 
-use std::io::Read;
+use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use nix::errno::Errno;
-use nix::unistd::ForkResult;
 
 use super::daemon::Daemon;
+use super::launch::Launch;
 use super::options::MountOptions;
 use super::target::{Access, reach_store};
 use super::terminal::say;
-use crate::control::Command;
 use crate::control::http::Endpoint;
 use crate::control::socket::{Address, Client};
+use crate::control::{Command, Service, resolve};
 use crate::error::{Context, Error, Result};
 use crate::fs::{self, MountEntry};
 use crate::progress::Progress;
-use crate::store::disk::HostDisk;
-use crate::store::{SEGMENT_BYTES_DEFAULT, Store};
-use crate::text::show;
+use crate::text::{quote, show};
 use crate::volume::RefKind;
 
 #[derive(clap::Args)]
@@ -65,31 +63,17 @@ pub fn mount(args: &MountArgs, options: MountOptions, may_create: bool) -> Resul
     super::daemon::tune_allocator();
     let is_missing = args.store.symlink_metadata().is_err_and(|error| error.kind() == std::io::ErrorKind::NotFound);
     if is_missing && !(may_create && options.open.store.writable && root.0 == RefKind::Main) {
-        let hint = "check the path; `moltfs mount STORE DIR` creates a new store";
+        let hint = "check the path; `moltfs create STORE` makes a new one";
         return Err(Error::refused(Errno::ENOENT, format!("there is no store at {}", show(&args.store)), hint));
     }
-    let ready = if args.foreground {
-        None
-    } else {
-        let (mut waiting, ready) = std::io::pipe().context("make a pipe")?;
-        // SAFETY: no other thread has been started yet, so the child has all of this process's state intact.
-        match unsafe { nix::unistd::fork() }.context("start the daemon")? {
-            ForkResult::Child => Some(ready),
-            ForkResult::Parent { child } => {
-                drop(ready);
-                // A daemon that fails has said why by the time that the pipe closes.
-                if waiting.read_exact(&mut [0]).is_ok() {
-                    return Ok(ExitCode::SUCCESS);
-                }
-                let _ = nix::sys::wait::waitpid(child, None);
-                return Ok(ExitCode::FAILURE);
-            }
-        }
+    let launch = match if args.foreground { ControlFlow::Continue(Launch::Foreground) } else { Launch::fork()? } {
+        ControlFlow::Continue(launch) => launch,
+        ControlFlow::Break(status) => return Ok(status),
     };
 
     if is_missing {
         check_directory(&args.directory, &args.store)?;
-        HostDisk::create(&args.store, &Store::format(SEGMENT_BYTES_DEFAULT)?)?;
+        Service::create(&args.store)?;
         say(format_args!("created a new store in {}", show(&args.store)));
     }
     let service = match reach_store(&args.store, &options.open, &Progress::default())? {
@@ -98,7 +82,8 @@ pub fn mount(args: &MountArgs, options: MountOptions, may_create: bool) -> Resul
             let status = client.ask(Command::Status)?.json;
             let directory = status["mountpoint"].as_str().unwrap_or("a directory");
             let message = format!("{} is already mounted at {directory} (pid {})", show(&args.store), status["pid"]);
-            return Err(Error::refused(Errno::EBUSY, message, format!("run `moltfs unmount {directory}` first")));
+            let hint = format!("run `moltfs unmount {}` first", quote(directory));
+            return Err(Error::refused(Errno::EBUSY, message, hint));
         }
     };
     let prepare = || {
@@ -107,7 +92,10 @@ pub fn mount(args: &MountArgs, options: MountOptions, may_create: bool) -> Resul
         // Only now has an earlier daemon of this store let go of the port.
         let http = endpoint.map(Endpoint::bind).transpose()?;
         std::fs::create_dir_all(&directory).context(format_args!("create {}", show(&directory)))?;
-        Daemon::start(&service, &directory, &root, &options, http, ready)
+        if std::fs::read_dir(&directory).is_ok_and(|mut names| names.next().is_some()) {
+            say(format_args!("warning: what is in {} now is hidden until the unmount", show(&args.directory)));
+        }
+        Daemon::start(&service, &directory, &root, &options, http, launch)
     };
     let daemon = prepare().inspect_err(|_| drop(service.close()))?;
     daemon.run().map(|()| ExitCode::SUCCESS)
@@ -129,22 +117,13 @@ fn endpoint(args: &MountArgs, options: &MountOptions) -> Result<Option<Endpoint>
     Ok(Some(endpoint))
 }
 
-/// The canonical form of a path whose last names may be missing, or may be a mount that can't be looked at.
-fn resolve(path: &Path) -> Result<PathBuf> {
-    let absolute = std::path::absolute(path).context(format_args!("find {}", show(path)))?;
-    let resolved = absolute.ancestors().find_map(|known| {
-        Some(known.canonicalize().ok()?.components().chain(absolute.strip_prefix(known).ok()?.components()).collect())
-    });
-    Ok(resolved.unwrap_or(absolute))
-}
-
 /// Makes sure that a mount can go here, and clears one whose daemon has died. Returns the canonical path.
 fn check_directory(directory: &Path, store: &Path) -> Result<PathBuf> {
     let (directory, shown) = (resolve(directory)?, show(directory));
     while let Some(mount) = MountEntry::at(&directory)? {
         // Unlike `stat`, this is never answered from the kernel's cache.
         if !matches!(nix::sys::statfs::statfs(&mount.directory), Err(Errno::ENOTCONN | Errno::ECONNABORTED)) {
-            let hint = format!("run `moltfs unmount {shown}` first, or choose another directory");
+            let hint = format!("run `moltfs unmount {}` first, or choose another directory", quote(&shown));
             return Err(Error::refused(
                 Errno::EBUSY,
                 format!("{shown} is busy: a store is already mounted there"),
@@ -172,7 +151,7 @@ fn check_directory(directory: &Path, store: &Path) -> Result<PathBuf> {
 
 pub fn unmount(directory: &Path) -> Result<()> {
     let Some(mount) = MountEntry::at(&resolve(directory)?)? else {
-        let hint = "`findmnt -t fuse.moltfs` lists the mounts";
+        let hint = "name the mount point itself; `findmnt -t fuse.moltfs` lists them";
         return Err(Error::invalid(format!("no store is mounted at {}", show(directory)), hint));
     };
     let address = Address::of_mount(&mount);

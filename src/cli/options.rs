@@ -10,16 +10,19 @@ use crate::store::Compression;
 use crate::text::escape;
 
 pub const HELP: &str = "Mount options, separated by commas:
-  compress=zstd[:LEVEL]|none  how new data is compressed [default: zstd]; LEVEL is 1 to 19,
-                  and without one it is 3, or 1 while a writer is waiting
-  cache=SIZE      memory for the daemon's caches, at least 8M [default: 192M]
-  commit=SECONDS  how long a change may stay in memory, up to 3600 [default: 5]
-  gc=auto|manual  with manual, nothing is collected unless asked [default: auto]
-  poll, nopoll    whether to spin for 200 microseconds after each request [default: poll]
-  fork=NAME, snapshot=NAME  the same as --fork and --snapshot
-  http=ADDR, http_token_file=FILE  the same as --http and --http-token-file
-  ro, rw, allow_other, allow_root, suid, nosuid, dev, nodev, exec, noexec, sync, async, noatime
-                  as for other filesystems [default: rw, nosuid, nodev]";
+  compress=HOW    zstd, zstd:1 to zstd:19, or none [default: zstd, which
+                  is level 3, or 1 while a writer is waiting]
+  cache=SIZE      memory for the daemon's caches, from 8M [default: 192M]
+  commit=SECONDS  how long a change may stay in memory, up to 3600
+                  [default: 5]
+  gc=auto|manual  manual collects only when asked [default: auto]
+  poll, nopoll    whether to spin for 200 microseconds after each request
+                  [default: poll]
+  fork=NAME, snapshot=NAME, http=ADDR, http_token_file=FILE
+                  the same as the flags of those names
+  ro, rw, allow_other, allow_root, suid, nosuid, dev, nodev, exec, noexec,
+  sync, async     as for other filesystems [default: rw, nosuid, nodev]
+  noatime         always in force; atime and relatime have no effect";
 
 /// For mount(8) and systemd, or true of every moltfs mount anyway.
 const WITHOUT_EFFECT: [&str; 16] = [
@@ -110,6 +113,7 @@ impl MountOptions {
             ("snapshot", Some(name)) => self.snapshot = Some(name.into()),
             ("http", Some(address)) => self.http = Some(address.into()),
             ("http_token_file" | "http-token-file", Some(path)) => self.http_token_file = Some(path.into()),
+            ("remount", None) => return Err("options cannot be changed; unmount, and mount again".into()),
             ("noatime", None) | ("comment" | "user", _) => {}
             (key, _) if key.starts_with("x-") || WITHOUT_EFFECT.contains(&option) => {}
             _ => {
@@ -160,6 +164,7 @@ mod tests {
             "commit=0",
             "commit=nan",
             "ro=1",
+            "remount",
         ] {
             assert!(MountOptions::parse([option]).unwrap_err().contains(option));
         }

@@ -29,6 +29,10 @@ pub fn mount_around(path: &Path) -> Result<Option<MountEntry>> {
     let action = format!("open {}", show(path));
     let metadata = match std::fs::metadata(path) {
         Ok(metadata) => metadata,
+        Err(error) if error.kind() == std::io::ErrorKind::NotFound => {
+            let hint = "name a path in a mount, or a store's data file; `moltfs create STORE` makes a new one";
+            return Err(Error::refused(Errno::ENOENT, format!("there is nothing at {}", show(path)), hint));
+        }
         // The daemon has died, or root is looking at a mount that admits only its user.
         Err(error) => {
             let is_closed = matches!(error.raw_os_error(), Some(libc::ENOTCONN | libc::EACCES));

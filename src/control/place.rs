@@ -1,4 +1,4 @@
-//! Turns the paths that a user types into paths within trees. This runs in the user's process, not in the daemon.
+//! Turns the paths that a user types into ones that mean the same to the daemon. This runs in the user's process.
 
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path, PathBuf};
@@ -7,7 +7,25 @@ use serde::{Deserialize, Serialize};
 
 use crate::error::{Context, Error, Result};
 use crate::fs::MountEntry;
+use crate::remote::Location;
 use crate::text::{escape, show, unescape};
+
+/// The canonical form of a path whose last names may be missing, or may be a mount that can't be looked at.
+pub fn resolve(path: &Path) -> Result<PathBuf> {
+    let absolute = std::path::absolute(path).context(format_args!("find {}", show(path)))?;
+    let resolved = absolute.ancestors().find_map(|known| {
+        Some(known.canonicalize().ok()?.components().chain(absolute.strip_prefix(known).ok()?.components()).collect())
+    });
+    Ok(resolved.unwrap_or(absolute))
+}
+
+/// The same for a remote. The daemon could not follow `file://../backup` out of its own mount.
+pub fn resolve_url(url: &mut String) -> Result<()> {
+    if let Location::Directory(path) = Location::parse(url)? {
+        *url = Location::Directory(resolve(&path)?).to_string();
+    }
+    Location::make_absolute(url)
+}
 
 /// A path within one of the store's trees.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -53,20 +71,36 @@ fn outside(path: &Path) -> Error {
 pub struct Surroundings {
     /// None if the store was named by its data file.
     pub mount: Option<MountEntry>,
+    /// The snapshot or fork that `-C` leads into.
+    pub tree: Option<String>,
+    /// `-C` names a directory below a tree's root.
+    is_below_root: bool,
 }
 
 impl Surroundings {
+    /// `path` is what `-C` names.
+    pub fn new(path: &Path, mount: Option<MountEntry>) -> Self {
+        let bare = Self { mount, ..Self::default() };
+        let here = bare.mount.as_ref().and_then(|_| bare.locate(&path.canonicalize().ok()?).ok()).unwrap_or_default();
+        Self { tree: here.tree, is_below_root: !here.path.is_empty() && path.is_dir(), ..bare }
+    }
+
     /// A path that leads into the mount means that place. Any other relative path is counted from the tree's root,
     /// and so is an absolute one if there is no mount. The path needn't exist, and its last name is not followed.
     pub fn locate(&self, path: &Path) -> Result<TreePath> {
         let Some(mount) = &self.mount else { return TreePath::within(path) };
         let absolute = std::path::absolute(path).context(format_args!("find {}", show(path)))?;
-        let resolved = absolute
-            .ancestors()
-            .skip(usize::from(absolute.file_name().is_some()))
-            .find_map(|known| Some(known.canonicalize().ok()?.join(absolute.strip_prefix(known).ok()?)));
-        match resolved.as_deref().and_then(|resolved| resolved.strip_prefix(&mount.directory).ok()) {
+        let resolved = match absolute.parent().zip(absolute.file_name()) {
+            Some((parent, name)) => resolve(parent)?.join(name),
+            None => resolve(&absolute)?,
+        };
+        match resolved.strip_prefix(&mount.directory).ok() {
             Some(inside) => TreePath::within(&PathBuf::from_iter([&mount.root, inside])),
+            // After `git -C` and `make -C` it would count from there, and these paths name what is to be deleted.
+            None if path.is_relative() && self.is_below_root => Err(Error::invalid(
+                format!("{} could count from the tree's root, or from the directory that -C names", show(path)),
+                "give a path that leads into the mount, or name the tree's root with -C",
+            )),
             None if path.is_relative() => TreePath::within(path),
             None => Err(outside(path)),
         }

@@ -19,7 +19,7 @@ use crate::policy::{ConfigFile, InForce, Settings};
 use crate::progress::Progress;
 use crate::signal::Signal;
 use crate::store::disk::HostDisk;
-use crate::store::{Store, StoreOptions};
+use crate::store::{SEGMENT_BYTES_DEFAULT, Store, StoreOptions};
 use crate::text::show;
 use crate::threads::spawn;
 use crate::volume::{TreeId, Volume, VolumeOptions};
@@ -76,6 +76,11 @@ pub(super) fn about_store(path: &Path) -> impl Fn(Error) -> Error {
 }
 
 impl Service {
+    /// Makes a data file, which gets its first commit when it is opened. It replaces nothing.
+    pub fn create(path: &Path) -> Result<()> {
+        HostDisk::create(path, &Store::format(SEGMENT_BYTES_DEFAULT)?)
+    }
+
     /// EBUSY if another process has the store.
     pub fn open(path: &Path, options: &OpenOptions, progress: &Progress) -> Result<Arc<Self>> {
         let disk = Arc::new(HostDisk::open(path, options.store.writable)?);

@@ -1,4 +1,4 @@
-//! The man pages of both programs come from their argument parsers, and from the endings beside this file.
+//! The man pages of both programs come from their argument parsers, and from the roff text beside this file.
 //!
 //! After changing either, run `UPDATE_MANUAL=1 cargo test --test manual`.
 
@@ -31,19 +31,27 @@ fn leaves(command: &Command, name: &str) -> Vec<(String, Command)> {
     command.get_subcommands().flat_map(|inner| leaves(inner, &format!("{name} {}", inner.get_name()))).collect()
 }
 
-fn page(program: Command, ending: &str) -> String {
+/// `written` has the description, this line, and the sections that follow the commands.
+const GENERATED: &str = ".\\\" The options and commands go here.\n";
+
+fn usage(command: &Command, name: &str) -> String {
+    let usage = command.clone().bin_name(name).render_usage().to_string().replace("Usage: ", "");
+    roff(usage.lines().next().unwrap())
+}
+
+fn page(program: Command, written: &str) -> String {
+    let (description, ending) = written.split_once(GENERATED).unwrap();
     let program = program.disable_help_subcommand(true);
     let man = Man::new(program.clone()).source("moltfs").manual("moltfs manual");
     let mut page = String::from(".ie \\n(.g .ds Aq \\(aq\n.el .ds Aq '\n");
     page += &section(|out| man.render_title(out));
     page += &section(|out| man.render_name_section(out));
-    page += &section(|out| man.render_synopsis_section(out));
+    page += &format!(".SH SYNOPSIS\n{}{description}", usage(&program, program.get_name()));
     page += &section(|out| man.render_options_section(out));
     page += ".SH COMMANDS\n";
     for (name, command) in leaves(&program, program.get_name()) {
-        let mut command = command.disable_help_flag(true).bin_name(name);
-        let usage = command.render_usage().to_string().replace("Usage: ", "");
-        page += &format!(".SS\n{}", roff(usage.lines().next().unwrap()));
+        let command = command.disable_help_flag(true);
+        page += &format!(".SS\n{}", usage(&command, &name));
         page += &roff(command.get_long_about().or(command.get_about()).unwrap());
         let options = section(|out| Man::new(command.clone()).render_options_section(out));
         page.extend(options.lines().filter(|line| !line.starts_with(".SH")).map(|line| format!("{line}\n")));
@@ -58,9 +66,9 @@ fn programs() -> [(Command, &'static str); 2] {
 
 #[test]
 fn man_pages_are_current() {
-    for (program, ending) in programs() {
+    for (program, written) in programs() {
         let path = Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("man/{}.1", program.get_name()));
-        let expected = page(program, ending);
+        let expected = page(program, written);
         if std::env::var_os("UPDATE_MANUAL").is_some() {
             std::fs::write(&path, &expected).unwrap();
         }

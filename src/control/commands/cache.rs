@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use crate::control::{Call, Outcome, Service, Size, Surroundings, TreePath, show_time};
 use crate::error::{Error, Result};
 use crate::policy::cache::{Cache, Trim, TrimOptions};
-use crate::text::size;
+use crate::text::{count, size};
 use crate::volume::{Ref, Timestamp};
 
 #[derive(Clone, Debug, clap::Subcommand, Serialize, Deserialize)]
@@ -203,9 +203,9 @@ fn describe(trim: &Trim, dry_run: bool) -> String {
     let (verb, before, after) = (if dry_run { "would evict" } else { "evicted" }, trim.size_before, trim.size_after);
     let spared = if trim.spared > 0 { format!("; {} open, pinned or in use", trim.spared) } else { String::new() };
     format!(
-        "{verb} {} of {} files, from {} to {}{spared}",
+        "{verb} {} of {}, from {} to {}{spared}",
         trim.dropped,
-        trim.dropped + trim.kept,
+        count(trim.dropped + trim.kept, "file"),
         size(before),
         size(after)
     )

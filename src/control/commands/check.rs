@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::control::{Call, Outcome, Service};
 use crate::error::Result;
+use crate::text::count;
 
 #[derive(Clone, Debug, Default, clap::Args, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -25,7 +26,7 @@ impl Args {
         let verdict = match (report.damaged.len(), report.faults.len()) {
             (0, 0) if self.read_data => "no damage".into(),
             (0, 0) => "no damage (--read-data also reads the files' content)".into(),
-            (paths, faults) => format!("{paths} damaged paths, {faults} other faults"),
+            (paths, faults) => format!("{}, {}", count(paths, "damaged path"), count(faults, "other fault")),
         };
         text += &format!("checked {} entries: {verdict}", report.checked_entries);
         let mut outcome = Outcome { failed: !report.is_whole(), ..Outcome::new(&report, text)? };

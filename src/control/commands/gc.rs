@@ -8,7 +8,7 @@ use crate::control::units::with_unit;
 use crate::control::{Call, Outcome, Service, Size, Span};
 use crate::error::{Error, Result};
 use crate::gc::{CollectOptions, Collection, Compaction, CompactionGoal, Mode};
-use crate::text::size;
+use crate::text::{count, size};
 
 #[derive(Clone, Debug, Default, clap::Args, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -80,8 +80,8 @@ impl GcArgs {
             approximate,
             ..
         } = collection;
-        let mut text =
-            format!("scanned {versions_scanned} versions: {live_entries} live entries, {garbage_entries} garbage\n");
+        let versions = count(versions_scanned, "version");
+        let mut text = format!("scanned {versions}: {live_entries} live entries, {garbage_entries} garbage\n");
         text += &format!("{verb} {} in {duration_ms} ms\n", size(reclaimed_bytes));
         text += &compaction.as_ref().map(describe).unwrap_or_default();
         let mut outcome = Outcome::new(GcReport { collection, compaction, compact_ms, duration_ms }, text)?;

@@ -2,7 +2,7 @@
 
 use crate::control::{Call, Lines, Outcome, Service, show_time};
 use crate::error::Result;
-use crate::text::size;
+use crate::text::{count, size};
 use crate::volume::TreeId;
 
 /// Newest first, each with the size of main in it, which shows where much was deleted.
@@ -19,8 +19,8 @@ pub fn run(service: &Service, call: &mut Call<'_>) -> Result<Outcome> {
             "ref": format!("@{sequence}"), "sequence": sequence, "created": created,
             "inodes": totals.inodes, "logical_bytes": totals.bytes,
         });
-        lines
-            .push(&json, format_args!("@{sequence}  {created}  {} in {} inodes", size(totals.bytes), totals.inodes))?;
+        let (bytes, inodes) = (size(totals.bytes), count(totals.inodes, "inode"));
+        lines.push(&json, format_args!("@{sequence}  {created}  {bytes} in {inodes}"))?;
         progress.advance(1)?;
     }
     lines.finish()

@@ -7,7 +7,7 @@ use crate::control::{Outcome, Span, show_time};
 use crate::error::Result;
 use crate::progress::Progress;
 use crate::remote::{Environment, Location, Manifest, Remote, Shelf, Sweep, SweepOptions, collect, delete};
-use crate::text::size;
+use crate::text::{count, size};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -75,11 +75,14 @@ fn describe(sweep: &Sweep, remote: &Remote<'_>) -> Result<Outcome> {
     let Sweep { snapshots, live_entries, deleted_packs, abandoned_pushes, .. } = *sweep;
     let (freed, repacked) = (size(sweep.reclaimed_bytes), size(sweep.repacked_bytes));
     let verb = if sweep.dry_run { "would free" } else { "freed" };
-    let mut text = format!("scanned {snapshots} snapshots: {live_entries} live entries\n");
-    text += &format!("{verb} {freed}, by deleting {deleted_packs} packs and writing {repacked} anew");
+    let (snapshots, packs) = (count(snapshots, "snapshot"), count(deleted_packs, "pack"));
+    let mut text = format!("scanned {snapshots}: {}\n", count(live_entries, "live entry"));
+    text += &format!("{verb} {freed}, by deleting {packs} and writing {repacked} anew");
     let mut outcome = Outcome::new(sweep, text)?;
     outcome.json["transferred_bytes"] = remote.transferred_bytes().into();
-    outcome.notes.extend((abandoned_pushes > 0).then(|| format!("{abandoned_pushes} silent pushes were given up")));
+    outcome
+        .notes
+        .extend((abandoned_pushes > 0).then(|| format!("silent pushes that were given up: {abandoned_pushes}")));
     let damaged = sweep.damaged_packs.iter();
     outcome.notes.extend(damaged.map(|key| format!("{key} is damaged; no snapshot needs it, so you may delete it")));
     Ok(outcome)

@@ -8,12 +8,13 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 
 use crate::control::access::{open_other_store, open_remote};
+use crate::control::place::resolve_url;
 use crate::control::{Call, Outcome, Service};
 use crate::error::{Context, Error, Result};
 use crate::remote::{Environment, Inventory, Location};
 use crate::repair::{RepairOptions, RepairReport, Source, repair};
 use crate::store::{Hash, Packed};
-use crate::text::{show, unescape};
+use crate::text::{count, show, unescape};
 
 #[derive(Clone, Debug, clap::Args, Serialize, Deserialize)]
 pub struct Args {
@@ -50,14 +51,15 @@ impl Args {
 
     pub fn prepare(&mut self) -> Result<()> {
         let Some(from) = &self.from else { return Ok(()) };
-        self.origin = Some(match from.to_str().filter(|text| text.contains("://") || from.is_dir()) {
-            Some(url) => {
-                let mut url = url.to_owned();
-                Location::make_absolute(&mut url)?;
-                Origin::Remote(url, Environment::of_this_process())
-            }
-            None => Origin::Store(show(&from.canonicalize().context(format_args!("open {}", show(from)))?)),
-        });
+        let url = from.to_str().filter(|text| text.contains("://")).map(String::from);
+        self.origin =
+            Some(match url.or_else(|| from.is_dir().then(|| Location::Directory(from.clone()).to_string())) {
+                Some(mut url) => {
+                    resolve_url(&mut url)?;
+                    Origin::Remote(url, Environment::of_this_process())
+                }
+                None => Origin::Store(show(&from.canonicalize().context(format_args!("open {}", show(from)))?)),
+            });
         Ok(())
     }
 
@@ -103,7 +105,8 @@ fn describe(report: &RepairReport) -> String {
     let verdict = match (report.mended.len(), report.fetched_entries, report.losses.len()) {
         (0, 0, 0) if report.lost_entries == 0 => "nothing to repair".into(),
         (faults, entries, paths) => {
-            format!("{faults} faults {mended}, {entries} entries {fetched}, {paths} paths {lost}")
+            let (faults, entries, paths) = (count(faults, "fault"), count(entries, "entry"), count(paths, "path"));
+            format!("{faults} {mended}, {entries} {fetched}, {paths} {lost}")
         }
     };
     faults.chain(losses).chain([verdict]).collect()

@@ -8,7 +8,7 @@ use crate::control::{Outcome, Service, show_time};
 use crate::error::Result;
 use crate::policy::Settings;
 use crate::store::FORMAT_VERSION;
-use crate::text::{escape, show, size};
+use crate::text::{count, escape, show, size};
 use crate::volume::Timestamp;
 
 #[derive(Serialize)]
@@ -108,7 +108,7 @@ impl Status {
         let totals = root.and_then(|tree| tree.view(|workspace| Ok(workspace.files.totals))).unwrap_or_default();
         let (settings, table) = (service.settings(), service.schedules());
         let tasks = service.tasks.list().unwrap_or_default();
-        let count = |status| tasks.iter().filter(|task| task.status == status).count();
+        let tasks_with = |status| tasks.iter().filter(|task| task.status == status).count();
         Ok(Self {
             store: show(&service.path),
             format: FORMAT_VERSION,
@@ -135,8 +135,8 @@ impl Status {
             settings_error: settings.error,
             cron_error: table.error,
             time_zone: settings.value.time_zone.name,
-            tasks_running: count(TaskStatus::Running),
-            tasks_pending: count(TaskStatus::Pending),
+            tasks_running: tasks_with(TaskStatus::Running),
+            tasks_pending: tasks_with(TaskStatus::Pending),
         })
     }
 }
@@ -160,7 +160,10 @@ pub fn run(service: &Service) -> Result<Outcome> {
             status.settings_error.as_ref().map(|error| format!("{error}; the last valid settings are in force")),
         ),
         ("INVALID", status.cron_error.as_ref().map(|error| format!("{error}; the last valid schedules are in force"))),
-        ("files", Some(format!("{} in {} inodes of {}", size(status.logical_bytes), status.inodes, status.root))),
+        (
+            "files",
+            Some(format!("{} in {} of {}", size(status.logical_bytes), count(status.inodes, "inode"), status.root)),
+        ),
         ("stored", Some(format!("{} in {} entries", size(status.live_bytes), status.entries))),
         ("data file", Some(format!("{} long, {on_disk}", size(status.file_bytes)))),
         ("commit", Some(format!("@{}", status.commit))),

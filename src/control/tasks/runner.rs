@@ -79,9 +79,10 @@ impl Tasks {
                 task
             }),
         };
-        if let Some(Task { job, error: Some(error), .. }) = ended {
-            tracing::error!("task {id} ({}) failed: {error}", job.kind().name());
-        }
+        ended.inspect(|Task { job, status, error, .. }| match error {
+            Some(error) => tracing::error!("task {id} ({}) failed: {error}", job.kind().name()),
+            None => tracing::info!("task {id} ({}): {}", job.kind().name(), status.name()),
+        });
         self.state.lock().running.remove(id);
         self.wake.raise();
     }

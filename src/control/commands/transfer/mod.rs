@@ -9,9 +9,10 @@ mod send;
 use serde::{Deserialize, Serialize};
 
 pub use self::push::PushArgs;
+use crate::control::place::resolve_url;
 use crate::control::{Call, Outcome, Service};
 use crate::error::Result;
-use crate::remote::{Environment, Location};
+use crate::remote::Environment;
 
 /// The caller's environment travels beside a command's arguments, never in them, so that no task can record it.
 #[derive(Clone, Debug, clap::Subcommand, Serialize, Deserialize)]
@@ -50,7 +51,7 @@ impl Command {
             Self::Pull { args, environment } => (&mut args.url, environment),
         };
         *environment = Environment::of_this_process();
-        Location::make_absolute(url)
+        resolve_url(url)
     }
 
     pub fn run(&self, service: &Service, call: &mut Call<'_>) -> Result<Outcome> {

@@ -8,7 +8,7 @@ use serde_json::json;
 use crate::control::{Call, Outcome, Service};
 use crate::error::{Error, Result};
 use crate::remote::{Traffic, send};
-use crate::text::size;
+use crate::text::{count, size};
 
 #[derive(Clone, Debug, clap::Args, Serialize, Deserialize)]
 pub struct Args {
@@ -36,7 +36,7 @@ impl Args {
         if self.dry_run {
             let Traffic { entries, bytes } = send(volume, &self.snapshot, base, None, call.progress)?;
             let document = json!({ "stream_entries": entries, "stream_bytes": bytes, "dry_run": true });
-            return Outcome::new(document, format!("would send {} in {entries} entries", size(bytes)));
+            return Outcome::new(document, format!("would send {} in {}", size(bytes), count(entries, "entry")));
         }
         if call.json {
             let hint = "leave out --json, or add --dry-run for the stream's size";

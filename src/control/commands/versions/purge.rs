@@ -16,7 +16,7 @@ const TREES_SHOWN: usize = 3;
 
 #[derive(Clone, Debug, clap::Args, Serialize, Deserialize)]
 pub struct Args {
-    /// Files or directories: paths in the mount, or counted from a tree's root
+    /// Files or directories: paths in the mount; any other, and each with `-C STORE`, counts from a tree's root
     #[arg(value_name = "PATH", required = true)]
     #[serde(skip)]
     typed: Vec<PathBuf>,

@@ -1,0 +1,22 @@
+//! Parses a command line, with tips for the mistakes that clap can't know of.
+
+use std::ffi::OsString;
+
+use clap::Parser;
+use clap::error::{ContextKind, ContextValue, ErrorKind};
+
+/// `tip_for` is given a word that has no place where it stands.
+pub fn parse<P: Parser>(words: impl IntoIterator<Item = OsString>, tip_for: fn(&str) -> Option<String>) -> P {
+    P::try_parse_from(words).unwrap_or_else(|mut error| {
+        let word = match error.kind() {
+            ErrorKind::InvalidSubcommand => error.get(ContextKind::InvalidSubcommand),
+            ErrorKind::UnknownArgument => error.get(ContextKind::InvalidArg),
+            _ => None,
+        };
+        if let Some(tip) = word.and_then(|word| tip_for(&word.to_string())) {
+            error.remove(ContextKind::SuggestedSubcommand);
+            error.insert(ContextKind::Suggested, ContextValue::StyledStrs(vec![tip.into()]));
+        }
+        error.exit()
+    })
+}
