@@ -3,7 +3,7 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
-use crate::common::{MIB, MOLTFS, Mount, Sandbox, random_bytes, wait_for, wait_until};
+use crate::common::{MIB, MOLTFS, Mount, Sandbox, User, random_bytes, wait_for, wait_until};
 
 const MANUAL: &str = include_str!("../../docs/operations.md");
 
@@ -33,14 +33,34 @@ fn an_edit_counts_at_once_and_a_broken_one_leaves_the_last_valid_schedules_even_
     assert!(mount.json(&["status"])["cron_error"].is_null());
 }
 
-#[test]
-fn the_manuals_schedules_run_by_the_real_clock() {
-    // A time zone in which the next minute begins in a few seconds.
+/// Mounts in a time zone in which the next minute begins in a few seconds.
+fn mount_just_before_a_minute(mount: &Mount) {
     let zone = format!("ODD+0:00:{:02}", (jiff::Timestamp::now().as_second() + 4) % 60);
-    let mount = Mount::unmounted(&Sandbox::new(), "data");
     let mut daemon = mount.sandbox.command(MOLTFS);
     mount.sandbox.run(daemon.arg("mount").args([&mount.store, &mount.dir]).env("TZ", zone)).succeeds();
     mount.fsctl(&["config", "set", "time_zone", "local"]).succeeds();
+}
+
+#[test]
+fn a_schedule_in_a_users_store_opens_no_path_with_the_rights_of_root() {
+    let mount = Mount::unmounted(&Sandbox::new(), "data");
+    mount.sandbox.sh(&format!("moltfs create data.molt; chown {} data.molt", User::NOBODY.uid));
+    mount_just_before_a_minute(&mount);
+    let args = json!({ "url": format!("file://{}", mount.sandbox.path("remote").display()) });
+    let schedule = json!({ "id": "out", "task_type": "push", "schedule": "* * * * *", "args": args });
+    write_cron(&mount, json!({ "schedules": [schedule] }).to_string());
+    let error =
+        wait_for("the push has failed", || mount.json(&["task", "list"])[0]["error"].as_str().map(String::from));
+    assert!(error.contains("does not open") && !mount.sandbox.path("remote").exists(), "{error}");
+    let log = mount.json(&["status"])["log"].as_str().unwrap().to_owned();
+    mount.sandbox.moltfs(&["unmount", "data.mnt"]).succeeds();
+    fs::remove_file(log).unwrap();
+}
+
+#[test]
+fn the_manuals_schedules_run_by_the_real_clock() {
+    let mount = Mount::unmounted(&Sandbox::new(), "data");
+    mount_just_before_a_minute(&mount);
     let (_, example) = MANUAL.split_once("```json\n").unwrap();
     let example = example.split_once("```").unwrap().0;
     write_cron(&mount, example);
