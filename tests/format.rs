@@ -1,8 +1,8 @@
 //! A store and a stream of format 1, which every later build must read whole. The files in `data/format-1` are never
 //! made again; a new format gets a folder of its own.
 //!
-//! The store has every kind of entry, item and file, and trees of more than one level. `NAME.txt` is what the script
-//! `list` says of the same files made on ext4.
+//! The store has every kind of entry, payload, item and file, and trees of more than one level. `NAME.txt` is what the
+//! script `list` says of the same files made on ext4.
 
 #![allow(clippy::unwrap_used, reason = "a panic is how a test fails")]
 

@@ -4,7 +4,6 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use fuser::{FileHandle, INodeNo};
 use hashbrown::HashMap;
-use hashbrown::hash_map::Entry;
 use nix::errno::Errno;
 use parking_lot::{Condvar, Mutex};
 
@@ -101,8 +100,7 @@ impl OpenFiles {
 #[derive(Default)]
 pub struct Listings {
     next_handle: AtomicU64,
-    /// By directory, then by handle.
-    ends: Mutex<HashMap<INodeNo, HashMap<u64, u64>>>,
+    ends: Mutex<HashMap<u64, u64>>,
 }
 
 impl Listings {
@@ -111,22 +109,15 @@ impl Listings {
     }
 
     /// The position at which the listing ends: the directory's `next_position` when it was begun or rewound.
-    pub fn end(&self, directory: INodeNo, handle: FileHandle, is_at_start: bool, next_position: u64) -> u64 {
+    pub fn end(&self, handle: FileHandle, is_at_start: bool, next_position: u64) -> u64 {
         let mut ends = self.ends.lock();
-        let ends = ends.entry(directory).or_default();
         if is_at_start {
-            // Of every handle: from now on another may be rewound unseen, and start over from the kernel's cache.
-            ends.values_mut().for_each(|end| *end = next_position);
+            ends.remove(&handle.0);
         }
         *ends.entry(handle.0).or_insert(next_position)
     }
 
-    pub fn close(&self, directory: INodeNo, handle: FileHandle) {
-        if let Entry::Occupied(mut ends) = self.ends.lock().entry(directory) {
-            ends.get_mut().remove(&handle.0);
-            if ends.get().is_empty() {
-                ends.remove();
-            }
-        }
+    pub fn close(&self, handle: FileHandle) {
+        self.ends.lock().remove(&handle.0);
     }
 }
