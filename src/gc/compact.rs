@@ -13,6 +13,8 @@ use crate::store::{Maintenance, SegmentId, Statistics, Store};
 
 /// Segments' worth of entries that are moved between two commits.
 const STEP_SEGMENTS: u64 = 4;
+/// Room for removals to leave enough garbage for the next compaction to find.
+const MARGIN_BYTES: u64 = 192 << 10;
 
 #[derive(Clone, Copy)]
 pub struct CompactionGoal<'a> {
@@ -156,7 +158,8 @@ impl Mover<'_> {
             let now = self.store.segments();
             let Some(used) = now.get(last).filter(|used| used.generation != 0) else { continue };
             let has_room_below = now[..last].iter().any(|used| used.generation == 0);
-            if !has_room_below || !self.evacuate(SegmentId(last as u32), used.live_bytes)? {
+            // A full host has nothing to fill the room below with, so the entries would only change places up here.
+            if !has_room_below || self.store.is_cramped() || !self.evacuate(SegmentId(last as u32), used.live_bytes)? {
                 break;
             }
         }
@@ -200,7 +203,9 @@ impl Mover<'_> {
     /// other takers. So the share for removing files isn't staked on that, while there is one.
     fn is_too_risky(&self, segment: SegmentId, live_bytes: u64) -> bool {
         let store = self.store;
-        !store.has_room_to_remove(live_bytes) && store.has_room_to_remove(0) && !store.is_fully_allocated(segment)
+        !store.has_room_to_remove(live_bytes + MARGIN_BYTES)
+            && store.has_room_to_remove(0)
+            && !store.is_fully_allocated(segment)
     }
 
     fn finish_step(&mut self) -> Result<()> {

@@ -5,7 +5,8 @@ use std::sync::Arc;
 use super::machine::{MODES, Machine};
 use super::{During, Verdict, ensure, replayably, seeds};
 use crate::error::Error;
-use crate::gc::{Autopilot, Mode};
+use crate::gc::{Autopilot, CompactionGoal, Mode};
+use crate::progress::Progress;
 use crate::store::Store;
 use crate::store::disk::simulated::SimulatedDisk;
 use crate::volume::RefKind;
@@ -125,5 +126,23 @@ fn everything_can_be_removed_beside_a_program_that_takes_all_space() {
             machine.volume.sync()?;
         }
         machine.require_no_leak(Mode::MarkSweep)
+    });
+}
+
+#[test]
+fn compaction_on_a_full_host_moves_nothing_in_vain() {
+    for_each_seed(0..1, |_| {
+        let (file_bytes, segment_bytes) = SHAPES[1];
+        let disk = small_disk(segment_bytes, true)?;
+        disk.set_capacity(Some(3 * CAPACITY_SEGMENTS * segment_bytes));
+        let machine = Machine::start_cached(&disk)?;
+        let files = fill(&machine, 1, file_bytes)?;
+        files[..files.len() / 2].iter().try_for_each(|seed| remove(&machine, *seed, false))?;
+        machine.collect(Mode::MarkSweep)?;
+        disk.take_free_space();
+        machine.compact()?;
+        let again = machine.collector.compact(CompactionGoal::THOROUGH, &Progress::default())?;
+        ensure!(again.moved_bytes < segment_bytes, "{again:?}");
+        Ok(())
     });
 }

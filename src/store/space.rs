@@ -14,6 +14,8 @@ use crate::error::{Context, Error, Result};
 
 /// Half is for removing files, half for the collector to move one segment's entries.
 const RESERVE_SEGMENTS: u64 = 2;
+/// More than one removal asks for.
+const REMOVAL_BYTES: u64 = 128 << 10;
 
 /// Decides how deep into the reserve a change may go.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -118,9 +120,9 @@ impl Store {
         self.disk.usage().is_ok_and(|usage| usage.available_bytes < RESERVE_SEGMENTS * self.layout.segment_bytes)
     }
 
-    /// Whether a few files could still be removed after `bytes` were spent.
+    /// Whether a file could still be removed after `bytes` were spent.
     pub fn has_room_to_remove(&self, bytes: u64) -> bool {
-        self.admit(bytes + self.layout.segment_bytes / 8, Purpose::Shrink).is_ok()
+        self.admit(bytes + REMOVAL_BYTES, Purpose::Shrink).is_ok()
     }
 
     /// Whether a segment could join the reserve without any space from the host.
