@@ -80,6 +80,8 @@ impl Encoding {
         }
         let mut content = Vec::with_capacity(content_bytes);
         if self == Self::Zstd {
+            // Or a frame that zstd skips could pass for pieces, which are known by their length alone.
+            (payload.len() < content_bytes).then_some(())?;
             DECOMPRESSOR.with_borrow_mut(|context| context.decompress(&mut content, payload)).ok()?;
         } else {
             for stride in payload.chunks(STRIDE_BYTES) {

@@ -309,3 +309,15 @@ fn part_of_a_chunk_is_verified_by_itself() {
     assert_eq!(readable.inspect(|(found, range)| assert_eq!(*found, content[range.clone()])).count(), 10);
     assert!(store.get(&hash).is_err());
 }
+
+#[test]
+fn compressed_payload_cannot_pass_for_pieces() {
+    let (store, content) = (open(&new_disk()), Bytes::from(vec![7; 20_000]));
+    let hash = Hash::of(Kind::Chunk, &content);
+    let [frame, pieces] = [Some(1), None].map(|level| Packed::new(Kind::Chunk, hash, &content, level).payload);
+    let skipped_bytes = pieces.len() - frame.len() - 8;
+    let skippable = [0x184d_2a50, skipped_bytes as u32].map(u32::to_le_bytes).concat();
+    let padded = [&skippable[..], &pieces[8..][..skipped_bytes], &frame].concat();
+    assert_eq!(zstd::decode_all(&padded[..]).unwrap(), content);
+    assert!(store.put_packed(&Packed::from_payload(Kind::Chunk, hash, Encoding::Zstd, 20_000, padded.into())).is_err());
+}
