@@ -48,10 +48,9 @@ thread_local! {
 struct Seat {
     /// The cores that the daemon was given.
     cores: CpuSet,
-    /// The thread that may be in the idle class, or zero. Only whoever lowers `is_taken` resets it.
+    /// The thread that may be in the idle class, or zero. Negative while somebody is changing its class.
     rider: AtomicI32,
-    /// The rider has finished changing its class.
-    is_taken: AtomicBool,
+    /// Those that riders have answered.
     requests: AtomicU64,
     credit: AtomicI64,
     closed: AtomicBool,
@@ -75,7 +74,6 @@ impl Lane {
         let seat = Arc::new(Seat {
             cores: sched_getaffinity(gettid()).ok()?,
             rider: 0.into(),
-            is_taken: false.into(),
             requests: 0.into(),
             credit: 0.into(),
             closed: false.into(),
@@ -89,9 +87,9 @@ impl Lane {
     /// To be called only after the answer: a caller in the middle of `execve` keeps this waiting until that is over.
     pub fn ride(&self, caller: u32) -> bool {
         let seat = &self.seat;
-        let requests = seat.requests.fetch_add(1, SeqCst);
         let rides = RIDER.with_borrow_mut(|rider| {
             let is_riding = seat.rider.load(SeqCst) == rider.id.as_raw();
+            let requests = seat.requests.fetch_add(is_riding.into(), SeqCst);
             let credit = seat.credit(if is_riding { REQUEST_ON_RIDE_CREDIT } else { OTHER_REQUEST_CREDIT });
             if caller == 0 || credit < 0 {
                 return is_riding;
@@ -106,7 +104,7 @@ impl Lane {
                 return false;
             };
             if !is_riding {
-                if seat.rider.compare_exchange(0, rider.id.as_raw(), SeqCst, SeqCst).is_err() {
+                if seat.rider.compare_exchange(0, -rider.id.as_raw(), SeqCst, SeqCst).is_err() {
                     return false;
                 }
                 self.minder.unpark();
@@ -118,7 +116,7 @@ impl Lane {
             }
             if !is_riding {
                 set_class(rider.id, libc::SCHED_IDLE);
-                seat.is_taken.store(true, SeqCst);
+                seat.rider.store(rider.id.as_raw(), SeqCst);
             }
             true
         });
@@ -132,10 +130,7 @@ impl Lane {
     pub fn leave(&self) {
         RIDER.with_borrow_mut(|rider| {
             if rider.core.take().is_some() {
-                self.seat.set_free(rider.id);
-                if self.seat.rider.load(SeqCst) == rider.id.as_raw() && self.seat.is_taken.swap(false, SeqCst) {
-                    self.seat.rider.store(0, SeqCst);
-                }
+                self.seat.set_free(rider.id.as_raw());
             }
         });
     }
@@ -155,10 +150,15 @@ impl Seat {
         credit
     }
 
-    fn set_free(&self, rider: Pid) {
-        set_class(rider, libc::SCHED_OTHER);
-        let _ = sched_setaffinity(rider, &self.cores);
+    /// `seen` is a value of `rider`. A thread that is still changing its class keeps its seat, and is set free again.
+    fn set_free(&self, seen: i32) {
+        let vacates = seen > 0 && self.rider.compare_exchange(seen, -seen, SeqCst, SeqCst).is_ok();
+        set_class(Pid::from_raw(seen.abs()), libc::SCHED_OTHER);
+        let _ = sched_setaffinity(Pid::from_raw(seen.abs()), &self.cores);
         courtesy::release_core();
+        if vacates {
+            self.rider.store(0, SeqCst);
+        }
     }
 
     fn mind(&self) {
@@ -169,18 +169,12 @@ impl Seat {
             }
             let seen = self.requests.load(SeqCst);
             std::thread::sleep(MIND);
-            if self.requests.load(SeqCst) == seen {
-                // One that is still changing its class is set free too, and again if need be.
-                let was_taken = self.is_taken.swap(false, SeqCst);
-                if let rider @ 1.. = self.rider.load(SeqCst) {
-                    self.set_free(Pid::from_raw(rider));
-                    // One that sleeps, on the disk or for want of requests, has lost nothing.
-                    if open_stat(rider as u32).and_then(|stat| read_field(&stat, STATE_FIELD)) == Some('R') {
-                        self.credit(ENDED_RIDE_CREDIT);
-                    }
-                }
-                if was_taken {
-                    self.rider.store(0, SeqCst);
+            let rider = self.rider.load(SeqCst);
+            if rider != 0 && self.requests.load(SeqCst) == seen {
+                self.set_free(rider);
+                // One that sleeps, on the disk or for want of requests, has lost nothing.
+                if open_stat(rider.unsigned_abs()).and_then(|stat| read_field(&stat, STATE_FIELD)) == Some('R') {
+                    self.credit(ENDED_RIDE_CREDIT);
                 }
             }
         }

@@ -160,9 +160,9 @@ impl Filesystem {
         with_inodes: bool,
         mut add: impl FnMut(&Listed<'_>) -> bool,
     ) -> Result<()> {
-        let (tree, node) = (self.volume.tree(id)?, self.kernel.nodes.id(Node::File(id, directory)));
+        let (tree, mut is_over) = (self.volume.tree(id)?, true);
         let ends_early = tree.view(|workspace| {
-            let end = self.listings.end(node, handle, offset == 0, workspace.files.inode(directory)?.next_position);
+            let end = self.listings.end(handle, offset == 0, workspace.files.inode(directory)?.next_position);
             for (count, entry) in workspace.files.entries(directory, offset.saturating_sub(OFFSET_BIAS - 1)).enumerate()
             {
                 let entry = match entry {
@@ -172,6 +172,7 @@ impl Filesystem {
                     // What has been added is delivered, and the next request starts at the error.
                     _ => break,
                 };
+                is_over = false;
                 // A file whose inode is damaged is listed all the same, and gives its error when it is used.
                 let inode = with_inodes.then(|| workspace.stat(entry.ino).ok()).flatten();
                 let found =
@@ -190,9 +191,13 @@ impl Filesystem {
             }
             Ok(false)
         })?;
+        if is_over && offset > 0 {
+            // It may be rewound unseen, start over from the kernel's cache, and come back here for the rest.
+            self.listings.close(handle);
+        }
         if ends_early {
             // The kernel takes an empty answer for the end of the one listing that it caches for all readers.
-            self.kernel.drop_pages(node, 0, 0);
+            self.kernel.drop_pages(self.kernel.nodes.id(Node::File(id, directory)), 0, 0);
         }
         Ok(())
     }
