@@ -22,9 +22,10 @@ pub fn resolve(path: &Path) -> Result<PathBuf> {
 /// The same for a remote. The daemon could not follow `file://../backup` out of its own mount.
 pub fn resolve_url(url: &mut String) -> Result<()> {
     if let Location::Directory(path) = Location::parse(url)? {
-        *url = Location::Directory(resolve(&path)?).to_string();
+        // Parsed again, since the working directory may hold what no URL can.
+        *url = Location::parse(&Location::Directory(resolve(&path)?).to_string())?.to_string();
     }
-    Location::make_absolute(url)
+    Ok(())
 }
 
 /// A path within one of the store's trees.

@@ -92,7 +92,10 @@ impl Mount {
         let adapter = Adapter { filesystem: Arc::new(filesystem), gate: gate.clone() };
         let session = Session::new(adapter, request.directory, &config).map_err(|error| {
             let message = format!("cannot mount on {}: {}", show(request.directory), error.to_string().trim());
-            let hint = "a user who isn't root needs fusermount3 (the package fuse3) and a directory of their own";
+            let hint = match message.contains("user_allow_other") {
+                true => "ask root to add the line `user_allow_other` to /etc/fuse.conf",
+                false => "a user who isn't root needs fusermount3 (the package fuse3) and a directory of their own",
+            };
             Error::refused(Errno::EPERM, message, hint)
         })?;
         let _ = kernel.notifier.set(session.notifier());

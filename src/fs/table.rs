@@ -8,7 +8,7 @@ use nix::errno::Errno;
 use nix::mount::{MntFlags, umount2};
 
 use crate::error::{Context, Error, Result};
-use crate::text::show;
+use crate::text::{quote, show};
 
 /// One moltfs mount.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -73,8 +73,10 @@ impl MountEntry {
 /// Unmounts, through fusermount3 for a user who may not by themselves. `detach` works on a mount that is in use.
 pub fn unmount(directory: &Path, detach: bool) -> Result<()> {
     let busy = || {
-        let hint =
-            format!("close its files and leave its directories; `fuser -vm {}` lists who uses it", show(directory));
+        let hint = format!(
+            "close its files and leave its directories; `fuser -vm {}` lists who uses it",
+            quote(&show(directory))
+        );
         Error::refused(Errno::EBUSY, format!("{} is busy", show(directory)), hint)
     };
     match umount2(directory, if detach { MntFlags::MNT_DETACH } else { MntFlags::empty() }) {

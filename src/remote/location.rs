@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::fmt;
 use std::path::{Path, PathBuf};
 
-use crate::error::{Context, Error, Result};
+use crate::error::{Error, Result};
 use crate::text::{escape, show};
 
 const URL_BYTES_MAX: usize = 900;
@@ -45,15 +45,6 @@ impl Location {
             return bad("has `.` or `..` in its prefix");
         }
         Ok(Self::S3 { bucket: bucket.into(), prefix: parts.join("/") })
-    }
-
-    /// Checks a URL, and makes it mean the same in another process.
-    pub fn make_absolute(url: &mut String) -> Result<()> {
-        if let Self::Directory(path) = Self::parse(url)? {
-            let path = std::path::absolute(&path).context(format_args!("find {}", show(&path)))?;
-            *url = Self::parse(&Self::Directory(path).to_string())?.to_string();
-        }
-        Ok(())
     }
 
     /// Refuses a directory that lies in the store's own mount, without looking into that mount.

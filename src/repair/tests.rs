@@ -201,7 +201,9 @@ fn open_unlinked_file_outlasts_a_repair_of_its_tree() {
     let (ino, _) = main.create(Ino::ROOT, None, &Blueprint::plain(FileKind::Regular)).unwrap();
     main.open(ino);
     main.write(ino, 0, b"precious").unwrap();
-    (0..300).for_each(|n| drop(main.write_file(format!("f{n}").as_bytes(), &random_bytes(n, 200)).unwrap()));
+    for number in 0..300 {
+        main.write_file(format!("f{number}").as_bytes(), &random_bytes(number, 200)).unwrap();
+    }
     volume.commit().unwrap();
     let root = volume.version("main").unwrap().row.root.hash;
     destroy(&disk, &volume, *volume.store().references(&root).unwrap().last().unwrap());

@@ -84,7 +84,7 @@ impl Volume {
                 Some(row) => Err(Error::refused(
                     Errno::EPERM,
                     format!("the snapshot `{}` is pinned", row.name),
-                    format!("run `fsctl snapshot unpin {}` first", row.name),
+                    format!("run `fsctl snapshot unpin {}` first", crate::text::quote(&row.name)),
                 )),
                 None => Ok(rows),
             }
