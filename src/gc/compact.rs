@@ -155,11 +155,11 @@ impl Mover<'_> {
         let in_use = segments.iter().filter(|used| used.generation != 0).count();
         self.progress.begin("shortening the data file", segments[in_use..].iter().map(|used| used.live_bytes).sum());
         for last in (in_use..segments.len()).rev() {
-            let now = self.store.segments();
-            let Some(used) = now.get(last).filter(|used| used.generation != 0) else { continue };
-            let has_room_below = now[..last].iter().any(|used| used.generation == 0);
-            // A full host has nothing to fill the room below with, so the entries would only change places up here.
-            if !has_room_below || self.store.is_cramped() || !self.evacuate(SegmentId(last as u32), used.live_bytes)? {
+            let Some(used) = self.store.segments().get(last).copied().filter(|used| used.generation != 0) else {
+                continue;
+            };
+            let last = SegmentId(last as u32);
+            if !self.store.has_room_below(last) || !self.evacuate(last, used.live_bytes)? {
                 break;
             }
         }

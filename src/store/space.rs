@@ -125,6 +125,12 @@ impl Store {
         self.admit(bytes + REMOVAL_BYTES, Purpose::Shrink).is_ok()
     }
 
+    /// Whether a lower segment is free, and has its space or is likely to get it.
+    pub fn has_room_below(&self, segment: SegmentId) -> bool {
+        let (is_cramped, space) = (self.is_cramped(), self.space.lock());
+        space.ready.first().is_some_and(|ready| *ready < segment) || (space.lowest_hollow() < segment && !is_cramped)
+    }
+
     /// Whether a segment could join the reserve without any space from the host.
     pub fn is_fully_allocated(&self, segment: SegmentId) -> bool {
         !self.data.has_hole(self.layout.start_of(segment), self.layout.segment_bytes)
