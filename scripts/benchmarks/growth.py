@@ -80,18 +80,45 @@ def _byte_costs(trial: Trial, size_mib: int) -> tuple[Costs, Store]:
     return costs, store
 
 
-def _figures(size: str, small: tuple[Costs, Store], large: tuple[Costs, Store]) -> list[Figure]:
+def _directory_costs(trial: Trial, directories: int, entries: int) -> tuple[Costs, Store]:
+    store = trial.empty_store(CACHE_OPTION)
+    store.watches_memory = True
+    folders = [store.root / str(number) for number in range(directories)]
+    with stopwatch(store.daemon) as creating:
+        for folder in folders:
+            folder.mkdir()
+            for number in range(entries):
+                os.mknod(f"{folder}/entry-{number}")
+        store.sync()
+    trial.make_cold(store)
+    with stopwatch(store.daemon) as listing:
+        listed = sum(len(os.listdir(folder)) for folder in folders)
+    chance = random.Random(entries)
+    paths = [f"{chance.choice(folders)}/entry-{chance.randrange(entries)}" for _ in range(trial.scaled(20_000, 50))]
+    store.unmount()
+    store.mount()
+    with stopwatch(store.daemon) as looking:
+        for path in paths:
+            os.stat(path)
+    costs = {
+        "create an entry": (creating, listed),
+        "cold listing, per entry": (listing, listed),
+        "look up a random name after a remount": (looking, len(paths)),
+    }
+    trial.discard(store)
+    return costs, store
+
+
+def _figures(size: str, small: tuple[Costs, Store], large: tuple[Costs, Store], other: str = "a tenth") -> list[Figure]:
     (small_costs, small_store), (large_costs, large_store) = small, large
     figures = []
     for what, (timing, count) in large_costs.items():
         small_timing, small_count = small_costs[what]
-        beside = {"a tenth": small_timing.seconds / small_count * 1e6}
+        beside = {other: small_timing.seconds / small_count * 1e6}
         cost = timing.seconds / count * 1e6
-        figures.append(
-            Figure(f"{size}: {what}", cost, "µs", at_most(1.5, "a tenth"), beside, timing.daemon_cpu_seconds)
-        )
+        figures.append(Figure(f"{size}: {what}", cost, "µs", at_most(1.5, other), beside, timing.daemon_cpu_seconds))
     what = f"{size}: peak anonymous memory with `{CACHE_OPTION}`"
-    beside = {"a tenth": small_store.memory_peak_bytes / MIB}
+    beside = {other: small_store.memory_peak_bytes / MIB}
     return [*figures, Figure(what, large_store.memory_peak_bytes / MIB, "MiB", at_most(MEMORY_MIB_MAX), beside)]
 
 
@@ -107,4 +134,15 @@ def many_bytes(trial: Trial) -> list[Figure]:
     return _figures("10 GiB", _byte_costs(trial, size_mib), _byte_costs(trial, 10 * size_mib))
 
 
-ROWS = (Row("many-files", many_files, needs_fill=True, is_cold=True), Row("many-bytes", many_bytes, is_cold=True))
+def big_directory(trial: Trial) -> list[Figure]:
+    """A directory of a million entries beside a thousand of a thousand each."""
+    count = trial.scaled(1000, least=10)
+    small, large = _directory_costs(trial, count, count), _directory_costs(trial, 1, count * count)
+    return _figures("a directory of 1 million", small, large, "small ones")
+
+
+ROWS = (
+    Row("many-files", many_files, needs_fill=True, is_cold=True),
+    Row("many-bytes", many_bytes, is_cold=True),
+    Row("big-directory", big_directory, is_cold=True),
+)
