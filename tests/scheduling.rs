@@ -50,7 +50,9 @@ fn ride_ends_when_the_caller_pauses_and_when_its_core_is_taken() {
             scope.spawn(|| {
                 let mut only = CpuSet::new();
                 only.set(*core).and_then(|()| sched_setaffinity(THIS_THREAD, &only)).unwrap();
-                while !is_done.load(SeqCst) {}
+                while !is_done.load(SeqCst) {
+                    std::hint::spin_loop();
+                }
             });
         }
         let written = (0..300).try_for_each(|number| fs::write(mount.path(number.to_string()), "text"));

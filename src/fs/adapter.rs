@@ -246,7 +246,8 @@ impl fuser::Filesystem for Adapter {
         &self, request: &Request, id: INodeNo, handle: FileHandle, offset: u64, len: u32, _: OpenFlags,
         _: Option<LockOwner>, reply: ReplyData,
     ) {
-        let turn = self.gate.enter(request.pid());
+        let mut turn = self.gate.enter(request.pid());
+        turn.note_transfer(len as usize);
         turn.expect_delay();
         answer!(reply, self.filesystem.read(id, handle.into(), offset, len), bytes => reply.data(&bytes));
     }
@@ -255,7 +256,8 @@ impl fuser::Filesystem for Adapter {
         &self, request: &Request, id: INodeNo, handle: FileHandle, offset: u64, data: &[u8], how: WriteFlags,
         flags: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
     ) {
-        let _turn = self.gate.enter(request.pid());
+        let mut turn = self.gate.enter(request.pid());
+        turn.note_transfer(data.len());
         let is_writeback = how.contains(WriteFlags::FUSE_WRITE_CACHE);
         let write = Write { offset, data, flags: flags.0, is_writeback, drop_set_ids: how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID).then(|| caller(request)) };
         let len = data.len() as u32;

@@ -20,6 +20,7 @@ const POLL: Duration = Duration::from_micros(200);
 const WATCH: Duration = Duration::from_millis(1);
 /// So many requests after one from another process, requests are still expected to overlap.
 const CONTENDED_REQUESTS: u64 = 64;
+const BULK_BYTES: usize = 128 << 10;
 
 #[derive(Default)]
 struct State {
@@ -145,6 +146,11 @@ impl Gate {
 }
 
 impl Turn<'_> {
+    /// Much data is copied on both sides, which two cores do faster than one.
+    pub fn note_transfer(&mut self, bytes: usize) {
+        self.is_lone &= bytes < BULK_BYTES;
+    }
+
     /// Before slow work: if several processes are using the mount, another thread serves them meanwhile.
     pub fn expect_delay(&self) {
         let mut state = self.gate.state.lock();

@@ -85,6 +85,15 @@ impl Chunks {
         self.read(extent)
     }
 
+    /// Lets go of a chunk whose end a reader has passed, so that the next one gets memory that the core still has cached.
+    pub fn leave_behind(&self, extent: &Extent) {
+        if let Source::Chunk { link: Link::Stored(hash), skip, chunk_bytes } = &extent.source
+            && u64::from(*skip) + extent.bytes() == u64::from(*chunk_bytes)
+        {
+            self.cache.remove(hash);
+        }
+    }
+
     fn get(&self, hash: &Hash) -> Result<Bytes> {
         self.cache.get_or_insert_with(hash, || self.store.get_as(Kind::Chunk, hash))
     }

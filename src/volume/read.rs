@@ -12,7 +12,7 @@ use crate::store::Hash;
 const SMALL_READ_BYTES_MAX: usize = 16 << 10;
 const AHEAD_BYTES_MAX: u64 = 8 << 20;
 /// Chunks that one worker loads in one go.
-const ERRAND_CHUNKS: usize = 8;
+const ERRAND_CHUNKS: usize = 4;
 const STREAMS_MAX: usize = 16;
 /// The kernel's own read-ahead arrives slightly out of order.
 const SLACK_BYTES: u64 = 1 << 20;
@@ -49,15 +49,16 @@ impl LiveTree {
         let is_streaming = ahead.is_some();
         self.read_ahead(&ahead.unwrap_or_default());
         let chunks = &self.shared.chunks;
-        let read = |extent| {
-            if len <= SMALL_READ_BYTES_MAX {
-                return chunks.read_sparingly(extent);
+        let read = |extent| match (len, is_streaming) {
+            (..=SMALL_READ_BYTES_MAX, _) => chunks.read_sparingly(extent),
+            (_, false) => chunks.read(extent),
+            (_, true) => {
+                // A reader who has caught up with the workers would only wait for them.
+                if !chunks.is_at_hand(extent) {
+                    self.shared.pipeline.help_with_errand();
+                }
+                chunks.read(extent).inspect(|_| chunks.leave_behind(extent))
             }
-            // A reader who has caught up with the workers would only wait for them.
-            if is_streaming && !chunks.is_at_hand(extent) {
-                self.shared.pipeline.help_with_errand();
-            }
-            chunks.read(extent)
         };
         if let [Held { extent, .. }] = &pieces[..]
             && extent.range == range
