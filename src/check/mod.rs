@@ -6,7 +6,7 @@ mod survey;
 use serde::Serialize;
 
 pub use self::entries::Findings;
-pub use self::survey::{Damage, Surveyor, overlaps, unnamed};
+pub use self::survey::{Damage, Surveyor, overlaps, paths_of, unnamed};
 use crate::error::{Error, Result};
 use crate::gc::mark_conservatively;
 use crate::progress::Progress;
@@ -101,9 +101,7 @@ fn check_trees(
                 Ok(faults) if faults.is_empty() => sound = Some(files),
                 Ok(faults) => {
                     for fault in faults {
-                        paths.extend(
-                            survey::paths_of(&files, fault.ino).into_iter().map(|path| (path, fault.cause.clone())),
-                        );
+                        paths.extend(paths_of(&files, fault.ino).into_iter().map(|path| (path, fault.cause.clone())));
                     }
                 }
                 Err(Error::Cancelled) => return Err(Error::Cancelled),

@@ -6,7 +6,7 @@ use hashbrown::HashSet;
 use nix::errno::Errno;
 
 use super::census::all_items;
-use super::rows::Finds;
+use super::rows::{Finds, stand_in_catalog};
 use super::strays::stored_commits;
 use super::{Fate, Loss, RepairOptions, RepairReport};
 use crate::check::{Findings, Surveyor};
@@ -14,6 +14,7 @@ use crate::error::{Error, Result};
 use crate::progress::Progress;
 use crate::store::{Hash, Kind, Purpose, Store};
 use crate::text::escape;
+use crate::tree::Tree;
 use crate::volume::{
     Commit, Files, Freeze, HeldCommit, Inode, Key, Ref, RefKind, Root, Section, Timestamp, Totals, TreeId, Volume,
 };
@@ -37,11 +38,6 @@ pub fn replace_lost_commit(store: &Store) -> Result<()> {
     store.commit(store.put(Kind::Commit, &commit.encode().into())?.hash(), floor)
 }
 
-/// A name that is never stored, since no node is empty.
-fn stand_in_catalog() -> Hash {
-    Hash::of(Kind::Node, &[])
-}
-
 /// Returns the new catalog's rows, or None if the old one is whole.
 pub fn salvage(
     volume: &Volume,
@@ -52,8 +48,7 @@ pub fn salvage(
     report: &mut RepairReport,
     progress: &Progress,
 ) -> Result<Option<Vec<Ref>>> {
-    let mut surveyor = Surveyor::new(volume.store(), findings);
-    let damage = surveyor.survey_lasting(head.commit.catalog, progress)?;
+    let damage = Surveyor::new(volume.store(), findings).survey_lasting(head.commit.catalog, progress)?;
     if damage.lost_nodes.iter().all(|(hash, ..)| promised.contains(hash)) {
         return Ok(None);
     }
@@ -63,7 +58,7 @@ pub fn salvage(
     }
     let mut remains = head.catalog.clone();
     damage.cut_out_of(&mut remains.tree)?;
-    let Finds { mut rows, records, reverted, nameless } = Finds::seek(volume, head, &remains, &mut surveyor, progress)?;
+    let Finds { mut rows, records, reverted, nameless, .. } = Finds::seek(volume, head, &remains, &damage, progress)?;
     report.mended.push("the list of snapshots and forks is damaged".into());
     let mut lose = |name: &str, fate| report.losses.push(Loss { reference: name.into(), path: ".".into(), fate });
     reverted.iter().for_each(|(name, commit)| lose(name, Fate::Reverted { commit: *commit }));
@@ -84,14 +79,16 @@ pub fn salvage(
         report.mended.push(format!("the merge base of `{}` is lost: a merge will find more conflicts", row.name));
         row.base = empty_root;
     }
-    let mut next_id = rows.0.keys().last().map_or(0, |last| last.0 + 1).max(head.commit.next_tree);
-    for hash in nameless {
-        let name = format!("found-{}", &hash.to_string()[..8]);
+    let first_id = rows.0.keys().last().map_or(0, |last| last.0.saturating_add(1)).max(head.commit.next_tree);
+    for (id, hash) in (first_id..u32::MAX).zip(nameless) {
         let root = Root { hash, totals: take_stock(volume, hash, progress)? };
-        if rows.offer(new_row(TreeId(next_id), RefKind::Snapshot, name.clone(), root)) {
-            next_id += 1;
-            report.mended.push(format!("a tree that had lost its name is now the snapshot `{name}`"));
+        let stem = format!("found-{}", &hash.to_string()[..8]);
+        let (mut name, mut count) = (stem.clone(), 1);
+        while !rows.offer(new_row(TreeId(id), RefKind::Snapshot, name.clone(), root)) {
+            count += 1;
+            name = format!("{stem}-{count}");
         }
+        report.mended.push(format!("a tree that had lost its name is now the snapshot `{name}`"));
     }
 
     let rows: Vec<Ref> = rows.0.into_values().collect();
@@ -115,7 +112,7 @@ fn new_row(id: TreeId, kind: RefKind, name: String, root: Root) -> Ref {
 /// Sums up what can be read of a tree, and keeps new inodes clear of its numbers.
 fn take_stock(volume: &Volume, hash: Hash, progress: &Progress) -> Result<Totals> {
     let mut totals = Totals::default();
-    for item in all_items(&Files::open(volume.forest(), Root { hash, totals })).flatten() {
+    for item in all_items(&Tree::open(volume.forest(), hash)).flatten() {
         if let Ok((ino, section, _)) = Key::parse(item.key()) {
             volume.skip_inos_through(ino);
             Inode::decode(item.value()).ok().filter(|_| section == Section::Inode).inspect(|inode| totals.add(inode));

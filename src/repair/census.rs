@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use crate::error::Result;
 use crate::progress::Progress;
-use crate::tree::{Item, KEY_BYTES_MAX};
+use crate::tree::{Item, KEY_BYTES_MAX, Tree};
 use crate::volume::{Entry, Extent, FileKind, Files, Ino, Inode, Key, NAME_BYTES_MAX, Section, TARGET_BYTES_MAX};
 
 #[derive(Default)]
@@ -24,14 +24,14 @@ pub struct Census {
     pub junk: Vec<Vec<u8>>,
 }
 
-pub fn all_items(files: &Files) -> impl Iterator<Item = Result<Item>> {
-    files.tree.range(&[], &[0xff; KEY_BYTES_MAX + 1])
+pub fn all_items(tree: &Tree) -> impl Iterator<Item = Result<Item>> {
+    tree.range(&[], &[0xff; KEY_BYTES_MAX + 1])
 }
 
 impl Census {
     pub fn of(files: &Files, progress: &Progress) -> Result<Self> {
         let mut census = Self::default();
-        for item in all_items(files) {
+        for item in all_items(&files.tree) {
             let item = item?;
             let makes_sense = match Key::parse(item.key()) {
                 Ok((Ino::NONE, section, _)) => section == Section::Orphan,

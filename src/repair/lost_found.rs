@@ -115,7 +115,7 @@ impl<'a> LostFound<'a> {
             fate = Fate::Partial { saved_as, lost_ranges: lost };
         }
         names.iter().try_for_each(|(directory, entry)| files.detach(*directory, entry))?;
-        paths.extend((paths.is_empty() && !was_deleted).then(|| unnamed(ino)));
+        paths.extend(paths.is_empty().then(|| unnamed(ino)));
         fates.extend(paths.into_iter().map(|path| (path, fate.clone())));
         files.erase(ino)
     }

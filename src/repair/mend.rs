@@ -9,7 +9,7 @@ use super::Loss;
 use super::lost_found::LostFound;
 use super::reconcile::reconcile;
 use super::report::Fates;
-use crate::check::{Damage, Findings, Surveyor};
+use crate::check::{Damage, Findings, Surveyor, paths_of};
 use crate::error::{Error, Result};
 use crate::progress::Progress;
 use crate::store::{Hash, Purpose};
@@ -105,7 +105,7 @@ impl<'a> Mender<'a> {
             for (directory, name, fate) in loose_ends.fates {
                 match name {
                     Some(name) => fates.push((files.path_in(directory, &name)?, fate)),
-                    None => fates.extend(files.paths(directory)?.into_iter().map(|path| (path, fate.clone()))),
+                    None => fates.extend(paths_of(&files, directory).into_iter().map(|path| (path, fate.clone()))),
                 }
             }
         }

@@ -22,7 +22,6 @@ use crate::check::{Findings, commit_if_possible};
 use crate::error::{Error, Result};
 use crate::gc::{Marks, walk};
 use crate::progress::Progress;
-use crate::store::Hash;
 use crate::volume::{Freeze, Ref, TreeId, Volume};
 
 #[derive(Clone, Copy, Default)]

@@ -78,6 +78,8 @@ pub fn reconcile(
         }
         plan.connect(ino, &census);
     }
+    let lost_orphans = files.orphans().flatten().filter(|ino| !plan.records.contains_key(ino));
+    plan.ends.fates.extend(lost_orphans.map(|ino| (ino, None, Fate::Gone)));
     plan.write(files, progress).map(|()| plan.ends)
 }
 
@@ -146,7 +148,7 @@ impl Plan {
     fn write(&mut self, files: &mut Files, progress: &Progress) -> Result<()> {
         // Of each entry's three items, how many are as they should be.
         let (mut intact, mut unwanted) = (HashMap::<(Ino, u64), u8>::new(), Vec::new());
-        for item in all_items(files) {
+        for item in all_items(&files.tree) {
             let item = item?;
             let (ino, section, _) = Key::parse(item.key())?;
             let place = match section {

@@ -1,6 +1,7 @@
 //! Finds the nodes that nothing readable names. The children of a lost node are among them, and so is garbage.
 
 use std::cmp::Reverse;
+use std::collections::BTreeMap;
 
 use hashbrown::HashSet;
 
@@ -22,23 +23,39 @@ pub fn stored_commits(store: &Store) -> Vec<(Hash, Commit)> {
     commits
 }
 
-/// The last that was written comes first. Each comes with whether it was written after the entry `landmark`, if any.
-/// Nothing may be collected while they are in use.
-pub fn stray_nodes(store: &Store, landmark: Option<Hash>, progress: &Progress) -> Result<Vec<(Hash, bool)>> {
+/// Gives each entry a key that is greater the later it was written.
+pub fn order_of_writing(store: &Store) -> impl Fn(&Hash) -> Option<(u64, u64)> {
+    let segments = store.segments();
+    move |hash| {
+        let offset = store.find(hash)?.1.place.offset;
+        Some((segments.get(store.segment_at(offset).0 as usize)?.generation, offset))
+    }
+}
+
+/// The nodes that neither another node nor one of `commits` names, the last that was written first. Nothing may be
+/// collected while they are in use.
+///
+/// Nodes that can't be read join `lost`. Those in it name nothing, even if they could be read by now.
+pub fn stray_nodes(
+    store: &Store,
+    commits: impl Iterator<Item = Commit>,
+    lost: &mut BTreeMap<Hash, String>,
+    progress: &Progress,
+) -> Result<Vec<Hash>> {
     progress.begin("looking for stray nodes", 0);
-    let (mut named, mut nodes) = (HashSet::new(), Vec::new());
-    for record in records_of(store, Kind::Node).chain(records_of(store, Kind::Commit)) {
-        let Ok(references) = store.references(&record.hash) else { continue };
-        let is_node = |hash: &Hash| store.find(hash).is_some_and(|(_, found)| found.place.kind == Kind::Node);
-        named.extend(references.into_iter().filter(is_node));
-        nodes.extend((record.place.kind == Kind::Node).then_some(record));
+    let mut named: HashSet<Hash> = commits.map(|commit| commit.catalog).collect();
+    let mut nodes: Vec<Hash> = records_of(store, Kind::Node).map(|record| record.hash).collect();
+    let is_node = |hash: &Hash| store.find(hash).is_some_and(|(_, found)| found.place.kind == Kind::Node);
+    for hash in &nodes {
+        match store.references(hash) {
+            Ok(_) if lost.contains_key(hash) => {}
+            Ok(references) => named.extend(references.into_iter().filter(is_node)),
+            Err(error) => drop(lost.insert(*hash, error.to_string())),
+        }
         progress.advance(1)?;
     }
-    nodes.retain(|record| !named.contains(&record.hash));
-    let segments = store.segments();
-    let generation_at = |offset| segments.get(store.segment_at(offset).0 as usize).map(|used| used.generation);
-    let written = |Record { place, .. }: &Record| (generation_at(place.offset), place.offset);
-    nodes.sort_by_key(|record| Reverse(written(record)));
-    let landmark = landmark.and_then(|hash| store.find(&hash)).map(|(_, record)| written(&record));
-    Ok(nodes.iter().map(|record| (record.hash, Some(written(record)) > landmark)).collect())
+    nodes.retain(|hash| !named.contains(hash));
+    let written = order_of_writing(store);
+    nodes.sort_by_cached_key(|hash| Reverse(written(hash)));
+    Ok(nodes)
 }

@@ -7,7 +7,7 @@ use super::*;
 use crate::check::check;
 use crate::store::disk::Disk;
 use crate::store::disk::simulated::{Operation, SimulatedDisk};
-use crate::store::{Kind, Packed, Purpose};
+use crate::store::{Hash, Kind, Packed, Purpose};
 use crate::volume::testing::*;
 use crate::volume::{Attributes, Blueprint, Extent, FileKind, Ino, RefKind, Workspace};
 
@@ -177,7 +177,7 @@ fn tree_with_any_items_removed_or_swapped_is_made_consistent() {
             workspace.seal(ino)?;
             let files = &mut workspace.files;
             files.link(ino, (Ino::ROOT, b"twin"))?;
-            let items: Vec<_> = census::all_items(files).collect::<Result<_>>()?;
+            let items: Vec<_> = census::all_items(&files.tree).collect::<Result<_>>()?;
             for _ in 0..random.usize(1..12) {
                 let [item, other] = [(); 2].map(|()| &items[random.usize(..items.len())]);
                 match random.u8(..3) {
@@ -210,4 +210,28 @@ fn open_unlinked_file_outlasts_a_repair_of_its_tree() {
     assert_eq!(&main.read(ino, 0, 100).unwrap()[..], b"precious");
     run(&volume);
     assert_eq!(&main.read(ino, 0, 100).unwrap()[..], b"precious");
+}
+
+#[test]
+fn open_unlinked_file_that_is_given_up_is_listed() {
+    for loses_record in [false, true] {
+        let disk = new_disk();
+        let volume = open(&disk);
+        let main = tree(&volume, "main");
+        for number in 0..300 {
+            main.write_file(format!("f{number}").as_bytes(), &random_bytes(number, 200)).unwrap();
+        }
+        let (ino, _) = main.create(Ino::ROOT, None, &Blueprint::plain(FileKind::Regular)).unwrap();
+        main.open(ino);
+        main.write(ino, 0, &random_bytes(1, 5000)).unwrap();
+        main.change(Purpose::Grow, 0, |workspace| workspace.seal(ino)).unwrap();
+        spoil(&disk, &volume, ino, 0);
+        if loses_record {
+            let root = volume.version("main").unwrap().row.root.hash;
+            destroy(&disk, &volume, *volume.store().references(&root).unwrap().last().unwrap());
+        }
+        let loss = Loss { reference: "main".into(), path: format!("<inode {}>", ino.0), fate: Fate::Gone };
+        let losses = run(&volume).losses;
+        assert!(losses.contains(&loss), "{losses:?}");
+    }
 }

@@ -1,6 +1,9 @@
 //! Destroys both copies of each node and commit in turn, and repairs the store.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+
+use nix::errno::Errno;
 
 use super::machine::{Machine, State};
 use super::specimen::Specimen;
@@ -9,8 +12,9 @@ use crate::check::check;
 use crate::gc::{Marks, Mode};
 use crate::progress::Progress;
 use crate::repair::{Fate, RepairOptions, RepairReport, repair, replace_lost_commit};
-use crate::store::disk::simulated::SimulatedDisk;
+use crate::store::disk::simulated::{Event, Operation, SimulatedDisk};
 use crate::store::{Record, Store, StoreOptions};
+use crate::versions::{PromoteOptions, promote};
 use crate::volume::RefKind;
 use crate::volume::testing::{killed, new_disk, random_bytes};
 
@@ -145,6 +149,15 @@ fn require_every_tree(before: &State, after: &State, report: &RepairReport) -> V
 
 /// Destroys each node of the catalog in turn, once `prepare` has dealt with the earlier commits.
 fn lose_each_node_of_the_catalog(prepare: impl Fn(&Machine) -> Verdict) {
+    lose_each_node(prepare, |before, after| before == after);
+}
+
+/// For a history that leaves doubt, so that even a lost branch may bring more trees than there were.
+fn lose_each_node_in_doubt(prepare: impl Fn(&Machine) -> Verdict) {
+    lose_each_node(prepare, |before, after| before.iter().all(|(name, tree)| after.get(name) == Some(tree)));
+}
+
+fn lose_each_node(prepare: impl Fn(&Machine) -> Verdict, has_names: fn(&State, &State) -> bool) {
     for snapshots in [2, 60] {
         run(snapshots, || {
             let machine = store_with(snapshots)?;
@@ -157,7 +170,10 @@ fn lose_each_node_of_the_catalog(prepare: impl Fn(&Machine) -> Verdict) {
                 let (repaired, report) = open_and_repair(&disk, None)?;
                 let after = repaired.state()?;
                 require_every_tree(&before, &after, &report)?;
-                ensure!(snapshots == 2 || node != catalog || after == before, "a branch costs names: {report:?}");
+                ensure!(
+                    snapshots == 2 || node != catalog || has_names(&before, &after),
+                    "a branch costs names: {report:?}"
+                );
             }
             Ok(())
         });
@@ -192,6 +208,157 @@ fn old_catalog_does_not_pass_for_the_lost_one() {
         let lost = [first, machine.volume.head().1.catalog].map(|hash| machine.volume.store().find(&hash).unwrap().1);
         let (repaired, report) = open_and_repair(&destroyed(&machine.disk, &lost, true), None)?;
         ensure!(repaired.state()?["main"] == machine.state()?["main"], "main is older after {report:?}");
+        Ok(())
+    });
+}
+
+#[test]
+fn merge_base_hides_no_tree() {
+    lose_each_node_of_the_catalog(|machine| {
+        machine.volume.branch(RefKind::Snapshot, Some("snapshot"), "main")?;
+        machine.volume.branch(RefKind::Fork, Some("fork"), "main")?;
+        for name in ["main", "fork"] {
+            machine.tree(name)?.write_file(b"file", name.as_bytes())?;
+        }
+        Ok(machine.collect(Mode::MarkSweep)?)
+    });
+}
+
+#[test]
+fn snapshot_of_an_old_commit_outlasts_its_row() {
+    lose_each_node_in_doubt(|machine| {
+        let old = format!("@{}", machine.volume.head().1.sequence);
+        machine.tree("main")?.write_file(b"file", b"new")?;
+        machine.volume.commit()?;
+        Ok(machine.volume.branch(RefKind::Snapshot, Some("old"), &old).map(drop)?)
+    });
+}
+
+#[test]
+fn tree_that_a_deleted_fork_has_left_to_main_outlasts_its_row() {
+    lose_each_node_in_doubt(|machine| {
+        // Its name is far from the row of main.
+        machine.volume.branch(RefKind::Fork, Some("0"), "main")?;
+        machine.tree("0")?.write_file(b"file", b"promoted")?;
+        machine.volume.commit()?;
+        promote(&machine.volume, "0", &PromoteOptions::default(), &Progress::default())?;
+        Ok(machine.volume.delete(RefKind::Fork, &["0".into()], false).map(drop)?)
+    });
+}
+
+#[test]
+fn many_earlier_commits_add_no_trees_unless_one_was_made_since_the_last_whole_one() {
+    run(0, || {
+        let machine = store_with(1)?;
+        for number in 10..30 {
+            machine.tree("main")?.write_file(b"file", &random_bytes(number, 100))?;
+            machine.volume.commit()?;
+        }
+        let catalog = machine.volume.store().find(&machine.volume.head().1.catalog).unwrap().1;
+        let (repaired, report) = open_and_repair(&destroyed(&machine.disk, &[catalog], true), None)?;
+        ensure!(repaired.state()?.len() == 3, "{report:?}");
+        require_every_tree(&machine.state()?, &repaired.state()?, &report)
+    });
+}
+
+#[test]
+fn catalog_that_is_lost_but_still_cached_costs_nothing() {
+    run(0, || {
+        let machine = store_with(2)?;
+        machine.collect(Mode::MarkSweep)?;
+        let (before, catalog) = (machine.state()?, machine.volume.head().1.catalog);
+        let copies = Vec::from_iter(machine.volume.store().find(&catalog).unwrap().1.place.copy_offsets());
+        fail_reads(&machine.disk, 0..usize::MAX, move |event| copies.contains(&event.offset));
+        let report = repair(&machine.volume, &RepairOptions::default(), &Progress::default())?;
+        let repaired = Machine::start_cached(&killed(&machine.disk, true))?;
+        ensure!(report.losses.is_empty() && repaired.state()? == before, "{report:?}");
+        repaired.require_whole()
+    });
+}
+
+/// Counts the reads that `picks` accepts, and fails those whose count is in `failing`.
+fn fail_reads(
+    disk: &SimulatedDisk,
+    failing: std::ops::Range<usize>,
+    picks: impl Fn(Event) -> bool + Send + Sync + 'static,
+) -> Arc<AtomicUsize> {
+    let reads = Arc::new(AtomicUsize::new(0));
+    let counter = reads.clone();
+    disk.observe(Some(Arc::new(move |_, event| {
+        let fails =
+            event.operation == Operation::Read && picks(event) && failing.contains(&counter.fetch_add(1, SeqCst));
+        if fails { Err(Errno::EIO.into()) } else { Ok(()) }
+    })));
+    reads
+}
+
+/// Repairs a copy of `disk` with reads that fail, which may end it, and then once more without.
+/// `fail` gets a number that counts up, until no more than that many reads are counted.
+fn require_every_tree_despite(
+    before: &State,
+    disk: &SimulatedDisk,
+    fail: impl Fn(&SimulatedDisk, usize) -> Arc<AtomicUsize>,
+) -> Verdict {
+    for number in 0.. {
+        let machine = Machine::start(&killed(disk, true))?;
+        let reads = fail(&machine.disk, number);
+        let first = repair(&machine.volume, &RepairOptions::default(), &Progress::default());
+        let machine = Machine::start_cached(&killed(&machine.disk, true))?;
+        let report = repair(&machine.volume, &RepairOptions::default(), &Progress::default())?;
+        require_every_tree(before, &machine.state()?, &report).during(format_args!("{number}: {first:?}"))?;
+        if reads.load(SeqCst) <= number {
+            ensure!(number > 4, "only {number} reads");
+            break;
+        }
+    }
+    Ok(())
+}
+
+#[test]
+fn catalog_that_reads_again_during_the_repair_costs_no_tree() {
+    run(0, || {
+        let machine = store_with(2)?;
+        machine.tree("main")?.write_file(b"file", b"last")?;
+        machine.volume.commit()?;
+        let place = machine.volume.store().find(&machine.volume.head().1.catalog).unwrap().1.place;
+        require_every_tree_despite(&machine.state()?, &machine.disk, |disk, count| {
+            fail_reads(disk, 0..count, move |event| place.copy_offsets().any(|offset| offset == event.offset))
+        })
+    });
+}
+
+#[test]
+fn reads_that_fail_for_a_moment_cost_no_stray_tree() {
+    run(0, || {
+        let machine = store_with(1)?;
+        machine.collect(Mode::MarkSweep)?;
+        let catalog = machine.volume.store().find(&machine.volume.head().1.catalog).unwrap().1;
+        // Two in a row are both copies of a node.
+        require_every_tree_despite(&machine.state()?, &destroyed(&machine.disk, &[catalog], true), |disk, first| {
+            fail_reads(disk, first..first + 2, |_| true)
+        })
+    });
+}
+
+#[test]
+fn stray_tree_is_kept_without_its_first_leaf() {
+    run(0, || {
+        let machine = Machine::start_cached(&new_disk())?;
+        for number in 0..300 {
+            machine.tree("main")?.write_file(format!("f{number}").as_bytes(), &random_bytes(number, 200))?;
+        }
+        machine.collect(Mode::MarkSweep)?;
+        let store = machine.volume.store();
+        let first_leaf = store.references(&machine.volume.version("main")?.row.root.hash)?[0];
+        let lost = [machine.volume.head().1.catalog, first_leaf].map(|hash| store.find(&hash).unwrap().1);
+        // A block that never reads again must not stop the repair.
+        for is_unreadable in [false, true] {
+            let disk = destroyed(&machine.disk, &lost, true);
+            let copies = Vec::from_iter(lost.iter().flat_map(|record| record.place.copy_offsets()));
+            fail_reads(&disk, 0..usize::MAX, move |event| is_unreadable && copies.contains(&event.offset));
+            let (repaired, report) = open_and_repair(&disk, None)?;
+            ensure!(repaired.state()?.values().any(|(_, files)| files.len() == 300), "files are gone: {report:?}");
+        }
         Ok(())
     });
 }
