@@ -116,8 +116,7 @@ impl Store {
     }
 
     fn begin_writing(&self, unerased: &[Run]) -> Result<()> {
-        let mut committer = self.committer.lock();
-        let last = committer.anchor;
+        let last = self.committer.lock().anchor;
         if last.to.generation != 0 && self.index.read().segment(last.to.segment).generation != last.to.generation {
             self.index.write().set_generation(last.to.segment, last.to.generation);
         }
@@ -134,15 +133,14 @@ impl Store {
             // The next anchor's sync covers this, and nothing is appended before it.
             self.discard_unvouched(Position { offset, ..last.to })?;
         }
-        self.advance(&mut committer, Anchor { epoch: random()?, closed: false, ..last })?;
-        drop(committer);
-        if let Err(error) = self.erase(unerased, &[]) {
-            tracing::warn!("cannot finish the last sweep: {error}");
-            self.check_writable()?;
-        }
         if self.index_rebuilt && !last.closed {
             // A segment whose header was half wiped is in use again, as far as a rebuild can tell.
             self.begin_maintenance().check_structure(true)?;
+        }
+        self.advance(&mut self.committer.lock(), Anchor { epoch: random()?, closed: false, ..last })?;
+        if let Err(error) = self.erase(unerased, &[]) {
+            tracing::warn!("cannot finish the last sweep: {error}");
+            self.check_writable()?;
         }
         // A sparse copy of a store has holes where the original had space in reserve.
         let (offset, room) = (self.layout.offset_of(last.to), self.head_room_bytes(last.to));

@@ -149,12 +149,14 @@ impl Recovery<'_> {
         for segment in (0..segments).map(SegmentId) {
             self.data.advise(self.layout.start_of(segment), segment::HEADER_BYTES.into(), Advice::Fetch);
         }
-        let mut stints = Vec::new();
+        let (mut stints, mut has_half_header) = (Vec::new(), false);
         for segment in (0..segments).map(SegmentId) {
             let (generation, end_offset) = if anchor.to.generation != 0 && segment == anchor.to.segment {
                 (anchor.to.generation, anchor.to.offset)
             } else {
-                match SegmentHeader::read(self.data, &self.layout, segment)? {
+                let copies = SegmentHeader::read_copies(self.data, &self.layout, segment)?;
+                has_half_header |= copies[0] != copies[1];
+                match SegmentHeader::newer_of(copies) {
                     // Later segments hold only what no commit vouches for.
                     Some(header) if header.generation < anchor.to.generation => {
                         (header.generation, self.layout.segment_bytes as u32)
@@ -175,7 +177,12 @@ impl Recovery<'_> {
             unerased: Vec::new(),
         };
         self.index_stints(&mut recovered, &stints)?;
-        self.checkpoint(&mut recovered, Stamp::of(&anchor));
+        if has_half_header && !anchor.closed {
+            // Only an open that rebuilds mends such a header, so no index is written until it has.
+            recovered.journal = Journal::default();
+        } else {
+            self.checkpoint(&mut recovered, Stamp::of(&anchor));
+        }
         Ok(recovered)
     }
 

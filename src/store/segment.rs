@@ -43,7 +43,11 @@ impl SegmentHeader {
 
     /// None if the segment is free.
     pub fn read(file: &dyn File, layout: &Layout, segment: SegmentId) -> Result<Option<Self>> {
-        Ok(Self::read_copies(file, layout, segment)?.into_iter().flatten().max_by_key(|header| header.generation))
+        Self::read_copies(file, layout, segment).map(Self::newer_of)
+    }
+
+    pub fn newer_of(copies: [Option<Self>; 2]) -> Option<Self> {
+        copies.into_iter().flatten().max_by_key(|header| header.generation)
     }
 
     /// Makes the segment free, as far as any later scan can tell.
