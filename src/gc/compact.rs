@@ -203,9 +203,8 @@ impl Mover<'_> {
     /// other takers. So the share for removing files isn't staked on that, while there is one.
     fn is_too_risky(&self, segment: SegmentId, live_bytes: u64) -> bool {
         let store = self.store;
-        !store.has_room_to_remove(live_bytes + MARGIN_BYTES)
-            && store.has_room_to_remove(0)
-            && !store.is_fully_allocated(segment)
+        let stakes_share = !store.has_room_to_remove(live_bytes + MARGIN_BYTES) && store.has_room_to_remove(0);
+        stakes_share && store.is_contested() && !store.is_fully_allocated(segment)
     }
 
     fn finish_step(&mut self) -> Result<()> {

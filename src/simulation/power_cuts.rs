@@ -12,6 +12,7 @@ use super::run::{Moment, Run};
 use super::step::{Blob, Edit, Step};
 use super::{During, Verdict, ensure, number_from_environment, replayably, seeds};
 use crate::error::Error;
+use crate::gc::Autopilot;
 use crate::sabotage::Safeguard;
 use crate::store::SEGMENT_BYTES_MIN;
 use crate::store::disk::simulated::SimulatedDisk;
@@ -139,6 +140,8 @@ impl Trial {
     fn finish(&mut self) -> Verdict {
         self.examine(&self.run.now())?;
         let machine = Machine::start(&self.run.now().disk)?;
+        // As in a mount: a crash or a scrub may have left the reserve short, and then a removal waits for the collector.
+        let _autopilot = Autopilot::new(machine.collector.clone());
         for (name, (kind, files)) in machine.state()? {
             match kind {
                 RefKind::Main => {
@@ -181,6 +184,14 @@ fn every_crash_state_recovers() {
     let failures = failures.into_inner();
     assert!(failures.is_empty(), "after {states:?} crash states:\n{}", failures.join("\n"));
     println!("{states:?} distinct crash states of {workloads:?} workloads recovered");
+}
+
+/// 129 cuts a recovery that has rebuilt the index and not yet mended a header. The others end on a full disk.
+#[test]
+fn workloads_that_only_the_long_run_reaches_recover() {
+    for seed in [129, 199, 231] {
+        Trial::run(seed, Focus::Everywhere).unwrap_or_else(|failure| panic!("{failure}"));
+    }
 }
 
 #[test]

@@ -125,6 +125,11 @@ impl Store {
         self.admit(bytes + REMOVAL_BYTES, Purpose::Shrink).is_ok()
     }
 
+    /// Whether the host has so little left that another program may be taking all that comes free.
+    pub fn is_contested(&self) -> bool {
+        self.disk.usage().is_ok_and(|usage| usage.available_bytes < 4 * BLOCK_BYTES)
+    }
+
     /// Whether a lower segment is free, and has its space or is likely to get it.
     pub fn has_room_below(&self, segment: SegmentId) -> bool {
         let (is_cramped, space) = (self.is_cramped(), self.space.lock());

@@ -24,6 +24,7 @@ pub enum TaskStatus {
 }
 
 impl TaskStatus {
+    #[cfg(feature = "http")]
     pub const ALL: [Self; 5] = [Self::Pending, Self::Running, Self::Completed, Self::Failed, Self::Cancelled];
 
     pub fn name(self) -> &'static str {
