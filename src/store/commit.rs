@@ -104,10 +104,10 @@ impl Store {
         }
         // Closing lowers the bar, so that the next mount has little to replay.
         let bar = self.options.checkpoint_records.max(entries as usize / 16) / if next.closed { 8 } else { 1 };
-        recent_records > bar || committer.journal.sizes().1 > bar as u64 * 128
+        recent_records > bar || committer.journal.frames_bytes() > bar as u64 * 128
     }
 
-    fn write_checkpoint(&self, committer: &mut Committer, contents: &Contents) {
+    pub(super) fn write_checkpoint(&self, committer: &mut Committer, contents: &Contents) {
         match file::write(&*self.disk, &self.layout, Stamp::of(&committer.anchor), contents) {
             Ok((checkpoint, journal)) => {
                 committer.journal = journal;

@@ -133,9 +133,15 @@ impl Store {
             // The next anchor's sync covers this, and nothing is appended before it.
             self.discard_unvouched(Position { offset, ..last.to })?;
         }
-        if self.index_rebuilt && !last.closed {
-            // A segment whose header was half wiped is in use again, as far as a rebuild can tell.
-            self.begin_maintenance().check_structure(true)?;
+        // A segment whose header was half wiped is in use again, as far as a rebuild can tell.
+        if self.index_rebuilt
+            && !last.closed
+            && let Err(error) = self.begin_maintenance().check_structure(true)
+        {
+            // With an index, the next open doesn't come here, so a block that takes no write can't keep the store shut.
+            let contents = self.index.read().contents();
+            self.write_checkpoint(&mut self.committer.lock(), &contents);
+            return Err(error);
         }
         self.advance(&mut self.committer.lock(), Anchor { epoch: random()?, closed: false, ..last })?;
         if let Err(error) = self.erase(unerased, &[]) {
@@ -148,7 +154,8 @@ impl Store {
             self.log.lock().is_blocked = true;
             self.ledger.head_room_bytes.store(0, Relaxed);
         }
-        self.recover_reserve(!last.closed)
+        self.recover_reserve(!last.closed);
+        Ok(())
     }
 
     /// Removes all that was written after the last commit. It may be torn, and no later scan could tell.
@@ -167,7 +174,7 @@ impl Store {
             self.data.write(offset, &vec![0; written]).context("write to the data file")?;
         }
         for segment in self.space.lock().hollow.iter().copied() {
-            if SegmentHeader::read(&*self.data, &self.layout, segment)?.is_some() {
+            if !matches!(SegmentHeader::read(&*self.data, &self.layout, segment), Ok(None)) {
                 SegmentHeader::wipe(&*self.data, &self.layout, segment)?;
             }
         }

@@ -4,12 +4,12 @@ use std::ops::Range;
 
 use super::anchor::{self, Anchor, Stage};
 use super::disk::{Advice, BLOCK_BYTES, Disk, File};
-use super::entry::Life;
+use super::entry::{self, Header, Life};
 use super::erase::Run;
 use super::index::file::{self, Journal, Stamp};
 use super::index::{Index, Record};
 use super::layout::{Layout, Position, SegmentId, unusable};
-use super::scan::Stretch;
+use super::scan::{Stretch, read_insisting};
 use super::segment::{self, SegmentHeader};
 use super::{Kind, StoreOptions};
 use crate::error::{Context, Error, Result};
@@ -48,7 +48,7 @@ impl Recovery<'_> {
         }
         if !self.options.rebuild_index
             && let Some(loaded) = file::load(self.disk, &self.layout, &anchor)
-            && let Some(stints) = self.stints(loaded.position, anchor.to, false)?
+            && let Ok(Some(stints)) = self.stints(loaded.position, anchor.to, false)
         {
             let clean = anchor.closed && stints.is_empty();
             let mut recovered = Recovered {
@@ -104,11 +104,8 @@ impl Recovery<'_> {
         }
         let Some(stints) = self.stints(proposal.from, proposal.to, true)? else { return Ok(false) };
         for stint in &stints {
-            // A block that can't be read is no sign of a torn write, so it must not pass for one.
             let (life, range) = self.extent_of(stint);
-            let bytes =
-                self.data.read(range.start, (range.end - range.start) as usize).context("read the data file")?;
-            if !Stretch::new(bytes.into(), life, range.start).is_whole() {
+            if Stretch::read(self.data, life, range)?.is_torn()? {
                 return Ok(false);
             }
         }
@@ -149,22 +146,29 @@ impl Recovery<'_> {
         for segment in (0..segments).map(SegmentId) {
             self.data.advise(self.layout.start_of(segment), segment::HEADER_BYTES.into(), Advice::Fetch);
         }
-        let (mut stints, mut has_half_header) = (Vec::new(), false);
+        let (mut stints, mut garbled) = (Vec::new(), Vec::new());
         for segment in (0..segments).map(SegmentId) {
             let (generation, end_offset) = if anchor.to.generation != 0 && segment == anchor.to.segment {
                 (anchor.to.generation, anchor.to.offset)
             } else {
-                let copies = SegmentHeader::read_copies(self.data, &self.layout, segment)?;
-                has_half_header |= copies[0] != copies[1];
-                match SegmentHeader::newer_of(copies) {
+                match SegmentHeader::read(self.data, &self.layout, segment).unwrap_or_default() {
                     // Later segments hold only what no commit vouches for.
                     Some(header) if header.generation < anchor.to.generation => {
                         (header.generation, self.layout.segment_bytes as u32)
+                    }
+                    None if anchor.to.generation > 1 && SegmentHeader::is_garbled(self.data, &self.layout, segment) => {
+                        garbled.push(segment);
+                        continue;
                     }
                     _ => continue,
                 }
             };
             stints.push(Stint { start: Position { generation, segment, offset: segment::HEADER_BYTES }, end_offset });
+        }
+        for segment in garbled {
+            let generation = self.guess_generation(segment, &stints, anchor.to.generation);
+            let start = Position { generation, segment, offset: segment::HEADER_BYTES };
+            stints.push(Stint { start, end_offset: self.layout.segment_bytes as u32 });
         }
         // Oldest first, so that of two copies of an entry the later one stays.
         stints.sort_by_key(|stint| stint.start);
@@ -177,13 +181,30 @@ impl Recovery<'_> {
             unerased: Vec::new(),
         };
         self.index_stints(&mut recovered, &stints)?;
-        if has_half_header && !anchor.closed {
-            // Only an open that rebuilds mends such a header, so no index is written until it has.
-            recovered.journal = Journal::default();
-        } else {
+        if anchor.closed {
             self.checkpoint(&mut recovered, Stamp::of(&anchor));
+        } else {
+            // Only an open that rebuilds mends a header that a crash has half wiped, so the index waits until it has.
+            recovered.journal = Journal::default();
         }
         Ok(recovered)
+    }
+
+    /// For a segment that has lost both headers: the generation, near a known one, that its first entry's checksum
+    /// confirms. If there is none, any will do to keep the segment until a mark has shown that nothing needs it.
+    fn guess_generation(&self, segment: SegmentId, known: &[Stint], newest: u64) -> u64 {
+        const NEAR: u64 = 256;
+        let offset = self.layout.start_of(segment) + u64::from(segment::HEADER_BYTES);
+        let first = read_insisting(self.data, offset, entry::HEADER_BYTES).unwrap_or_default();
+        let near =
+            |stint: &Stint| stint.start.generation.saturating_sub(NEAR)..newest.min(stint.start.generation + NEAR);
+        let life = |generation| Life { store_id: self.layout.store_id, generation };
+        known
+            .iter()
+            .flat_map(near)
+            .find(|guess| Header::decode(&first, life(*guess), offset).is_some())
+            .unwrap_or(1)
+            .max(1)
     }
 
     fn index_stints(&self, recovered: &mut Recovered, stints: &[Stint]) -> Result<()> {

@@ -43,11 +43,15 @@ impl SegmentHeader {
 
     /// None if the segment is free.
     pub fn read(file: &dyn File, layout: &Layout, segment: SegmentId) -> Result<Option<Self>> {
-        Self::read_copies(file, layout, segment).map(Self::newer_of)
+        Ok(Self::read_copies(file, layout, segment)?.into_iter().flatten().max_by_key(|header| header.generation))
     }
 
-    pub fn newer_of(copies: [Option<Self>; 2]) -> Option<Self> {
-        copies.into_iter().flatten().max_by_key(|header| header.generation)
+    /// Whether a copy is unreadable or holds what no write, however torn, leaves there.
+    pub fn is_garbled(file: &dyn File, layout: &Layout, segment: SegmentId) -> bool {
+        const FRAME_BYTES_MAX: usize = 64;
+        let is_plausible = |block: &[u8]| block[FRAME_BYTES_MAX..].iter().all(|byte| *byte == 0);
+        let blocks = read_insisting(file, layout.start_of(segment), HEADER_BYTES as usize);
+        !blocks.is_ok_and(|blocks| blocks.chunks(BLOCK_BYTES as usize).all(is_plausible))
     }
 
     /// Makes the segment free, as far as any later scan can tell.

@@ -59,6 +59,16 @@ fn committed_entries_survive_with_and_without_the_index() {
 }
 
 #[test]
+fn rebuild_reports_its_progress() {
+    let (disk, progress) = (new_disk(), Progress::default());
+    fill(&open(&disk), 0..100);
+    disk.remove_index();
+    Store::open(Arc::new(disk), StoreOptions::default(), &progress).unwrap();
+    let reading = progress.read();
+    assert!(reading.total > 3 && reading.done == reading.total, "{reading:?}");
+}
+
+#[test]
 fn index_that_lacks_only_appends_is_caught_up() {
     let disk = new_disk();
     let store = open(&disk);
@@ -320,4 +330,32 @@ fn compressed_payload_cannot_pass_for_pieces() {
     let padded = [&skippable[..], &pieces[8..][..skipped_bytes], &frame].concat();
     assert_eq!(zstd::decode_all(&padded[..]).unwrap(), content);
     assert!(store.put_packed(&Packed::from_payload(Kind::Chunk, hash, Encoding::Zstd, 20_000, padded.into())).is_err());
+}
+
+#[test]
+fn rebuild_finds_the_entries_of_a_segment_that_has_lost_both_headers() {
+    let disk = new_disk();
+    let store = open(&disk);
+    let (hashes, start) = (fill(&store, 0..100), store.layout.start_of(SegmentId(1)));
+    let store = open(&damaged_at(&damaged_at(&disk, start, false), start + 4096, false));
+    fill(&store, 100..200);
+    (0..).zip(&hashes).for_each(|(seed, hash)| assert_eq!(store.get(hash).unwrap(), content(seed)));
+}
+
+#[test]
+fn unreadable_block_in_an_unsealed_commit_costs_only_its_own_entries() {
+    let disk = new_disk();
+    let store = open(&disk);
+    fill(&store, 0..2);
+    let hashes = fill(&store, 2..10);
+    let (bad, number) = (store.find(&hashes[4]).unwrap().1.place.offset, store.committer.lock().anchor.number);
+    let disk = damaged_at(&disk, anchor::Anchor::offset(number, anchor::Stage::Seal), true);
+    disk.observe(Some(Arc::new(move |_, event| {
+        let is_bad = event.on_data_file && (event.offset..event.offset + event.len).contains(&bad);
+        let is_read = event.operation == disk::simulated::Operation::Read;
+        if is_bad && is_read { Err(std::io::Error::from_raw_os_error(libc::EIO)) } else { Ok(()) }
+    })));
+    let store = open(&disk);
+    assert_eq!(store.head().0, Some(hashes[0]));
+    assert_eq!(hashes.iter().filter(|hash| store.get(hash).is_err()).collect::<Vec<_>>(), [&hashes[4]]);
 }

@@ -72,9 +72,8 @@ impl Journal {
         self.file.is_none()
     }
 
-    /// The sizes of the checkpoint and of the frames.
-    pub fn sizes(&self) -> (u64, u64) {
-        (self.start, self.end - self.start)
+    pub fn frames_bytes(&self) -> u64 {
+        self.end - self.start
     }
 
     pub fn append(&mut self, stamp: Stamp, changes: &Changes, memo: &[u8], sync: bool) {
