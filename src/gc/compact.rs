@@ -13,6 +13,8 @@ use crate::store::{Maintenance, SegmentId, Statistics, Store};
 
 /// Segments' worth of entries that are moved between two commits.
 const STEP_SEGMENTS: u64 = 4;
+/// With less than this left on the host, another program may be taking all that comes free.
+const CONTESTED_BYTES: u64 = 16 << 10;
 /// Room for removals to leave enough garbage for the next compaction to find.
 const MARGIN_BYTES: u64 = 192 << 10;
 
@@ -199,12 +201,17 @@ impl Mover<'_> {
         self.progress.advance(moved_bytes).map(|()| true)
     }
 
-    /// What is moved out of a segment with holes comes back to the reserve only by way of the host, which may have
-    /// other takers. So the share for removing files isn't staked on that, while there is one.
+    /// What is moved out of a segment with holes comes back to the reserve only by way of the host, and only once it
+    /// makes a whole segment there. So the share for removing files isn't staked on less, while there is one.
     fn is_too_risky(&self, segment: SegmentId, live_bytes: u64) -> bool {
-        let store = self.store;
-        let stakes_share = !store.has_room_to_remove(live_bytes + MARGIN_BYTES) && store.has_room_to_remove(0);
-        stakes_share && store.is_contested() && !store.is_fully_allocated(segment)
+        let (store, host_bytes) = (self.store, self.store.host_bytes());
+        let margin_bytes = match host_bytes {
+            ..CONTESTED_BYTES => MARGIN_BYTES,
+            _ if host_bytes.saturating_add(live_bytes) < store.segment_bytes() => 0,
+            _ => return false,
+        };
+        let stakes_share = !store.has_room_to_remove(live_bytes + margin_bytes) && store.has_room_to_remove(0);
+        stakes_share && !store.is_fully_allocated(segment)
     }
 
     fn finish_step(&mut self) -> Result<()> {

@@ -117,7 +117,7 @@ impl Store {
 
     /// Whether the host is so full that space which it is given may never be had back.
     pub fn is_cramped(&self) -> bool {
-        self.disk.usage().is_ok_and(|usage| usage.available_bytes < RESERVE_SEGMENTS * self.layout.segment_bytes)
+        self.host_bytes() < RESERVE_SEGMENTS * self.layout.segment_bytes
     }
 
     /// Whether a file could still be removed after `bytes` were spent.
@@ -125,9 +125,9 @@ impl Store {
         self.admit(bytes + REMOVAL_BYTES, Purpose::Shrink).is_ok()
     }
 
-    /// Whether the host has so little left that another program may be taking all that comes free.
-    pub fn is_contested(&self) -> bool {
-        self.disk.usage().is_ok_and(|usage| usage.available_bytes < 4 * BLOCK_BYTES)
+    /// What the host could still give. One that can't say is taken to have plenty.
+    pub fn host_bytes(&self) -> u64 {
+        self.disk.usage().map_or(u64::MAX, |usage| usage.available_bytes)
     }
 
     /// Whether a lower segment is free, and has its space or is likely to get it.
@@ -212,16 +212,15 @@ impl Store {
 
     /// Finds the reserve among the free segments of a store that was just opened. Allocating what is allocated
     /// already works on a full disk too.
-    pub(super) fn recover_reserve(&self, after_crash: bool) -> Result<()> {
+    pub(super) fn recover_reserve(&self, after_crash: bool) {
         let mut space = self.space.lock();
         for segment in space.hollow.clone() {
             if !self.has_room(self.usable_bytes() / 4, Purpose::Grow) {
                 let _ = self.make_ready(&mut space, segment);
-            } else if after_crash {
-                self.make_hollow(&mut space, segment)?;
+            } else if after_crash && let Err(error) = self.make_hollow(&mut space, segment) {
+                tracing::warn!("{error}");
             }
         }
-        Ok(())
     }
 
     /// Moves the reserve to the lowest free segments, gives back what is held beyond it, and cuts off a free tail.
