@@ -82,13 +82,14 @@ pub fn salvage(
     let first_id = rows.0.keys().last().map_or(0, |last| last.0.saturating_add(1)).max(head.commit.next_tree);
     for (id, hash) in (first_id..u32::MAX).zip(nameless) {
         let root = Root { hash, totals: take_stock(volume, hash, progress)? };
-        let stem = format!("found-{}", &hash.to_string()[..8]);
+        let stem = format!("{}{}", Ref::FOUND_PREFIX, &hash.to_string()[..8]);
         let (mut name, mut count) = (stem.clone(), 1);
-        while !rows.offer(new_row(TreeId(id), RefKind::Snapshot, name.clone(), root)) {
+        // Pinned, since it may be the only copy of main, and a prune would take it for one of many.
+        while !rows.offer(Ref { pinned: true, ..new_row(TreeId(id), RefKind::Snapshot, name.clone(), root) }) {
             count += 1;
             name = format!("{stem}-{count}");
         }
-        report.mended.push(format!("a tree that had lost its name is now the snapshot `{name}`"));
+        report.mended.push(format!("a tree that had lost its name is now the pinned snapshot `{name}`"));
     }
 
     let rows: Vec<Ref> = rows.0.into_values().collect();

@@ -41,7 +41,7 @@ pub enum Fate {
     /// It is still there, but may have lost its owner, mode, times or extended attributes.
     Attributes,
     /// A whole tree is as an earlier commit had it.
-    Reverted { commit: u64 },
+    Reverted { commit: Option<u64> },
 }
 
 impl std::fmt::Display for Fate {
@@ -55,7 +55,8 @@ impl std::fmt::Display for Fate {
             Self::Moved { saved_as } => write!(f, "its name is lost; it is now {saved_as}"),
             Self::Entries => f.write_str("some of its entries are lost"),
             Self::Attributes => f.write_str("its owner, mode, times or extended attributes may be lost"),
-            Self::Reverted { commit } => write!(f, "it is as it was at commit @{commit}"),
+            Self::Reverted { commit: Some(commit) } => write!(f, "it is as it was at commit @{commit}"),
+            Self::Reverted { commit: None } => write!(f, "it may be as it was earlier; see the snapshots `found-*`"),
         }
     }
 }

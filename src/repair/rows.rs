@@ -35,8 +35,8 @@ impl Rows {
 pub struct Finds {
     pub rows: Rows,
     pub records: BTreeMap<Vec<u8>, Vec<u8>>,
-    /// The writable trees whose rows come from an earlier commit, each with its sequence number.
-    pub reverted: Vec<(String, u64)>,
+    /// The writable trees whose rows come from an earlier commit, each with its sequence number if that is known.
+    pub reverted: Vec<(String, Option<u64>)>,
     /// The distinct roots that no row names, and that a lost one may have named.
     pub nameless: Vec<Hash>,
     /// The roots that have been met so far.
@@ -111,7 +111,13 @@ impl Finds {
                 self.keep_trees_of(&stray)?;
             }
             if is_recent {
-                rows.into_iter().for_each(|row| _ = self.offer(head, row));
+                // A catalog that is complete by itself is more likely an earlier one than a part of the last.
+                let may_be_older = !is_commit_lost && is_complete(&stray, &rows);
+                for row in rows {
+                    if self.offer(head, row.clone()) && row.kind != RefKind::Snapshot && may_be_older {
+                        self.reverted.push((row.name, None));
+                    }
+                }
                 let is_lost = |(key, _): &(Vec<u8>, Vec<u8>)| !matches!(head.catalog.record(key), Ok(None));
                 for (key, value) in stray.records(b"")?.into_iter().filter(is_lost) {
                     self.records.entry(key).or_insert(value);
@@ -132,7 +138,7 @@ impl Finds {
             }
             for row in if is_older { Vec::new() } else { rows_of(&catalog)? } {
                 if self.offer(head, row.clone()) && row.kind != RefKind::Snapshot {
-                    self.reverted.push((row.name, commit.sequence));
+                    self.reverted.push((row.name, Some(commit.sequence)));
                 }
             }
         }

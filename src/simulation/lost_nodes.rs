@@ -213,6 +213,22 @@ fn old_catalog_does_not_pass_for_the_lost_one() {
 }
 
 #[test]
+fn old_catalog_that_stands_in_is_reported_and_the_last_state_is_pinned() {
+    run(0, || {
+        let machine = Machine::start_cached(&new_disk())?;
+        let first = machine.volume.head().0;
+        machine.tree("main")?.write_file(b"file", b"new")?;
+        machine.volume.commit()?;
+        let lost = [first, machine.volume.head().1.catalog].map(|hash| machine.volume.store().find(&hash).unwrap().1);
+        let (repaired, report) = open_and_repair(&destroyed(&machine.disk, &lost, true), None)?;
+        ensure!(report.losses.iter().any(|loss| loss.reference == "main"), "nothing is said of main in {report:?}");
+        let found = repaired.volume.with_catalog(|catalog| catalog.refs())?.into_iter().find(|row| row.is_found());
+        ensure!(repaired.tree(&found.unwrap().name)?.read_file(b"file", 3)? == b"new", "the last state is lost");
+        Ok(())
+    });
+}
+
+#[test]
 fn merge_base_hides_no_tree() {
     lose_each_node_of_the_catalog(|machine| {
         machine.volume.branch(RefKind::Snapshot, Some("snapshot"), "main")?;

@@ -64,6 +64,13 @@ pub struct Ref {
 }
 
 impl Ref {
+    /// What the name of a snapshot starts with if a repair has found its tree without one.
+    pub const FOUND_PREFIX: &str = "found-";
+
+    /// Whether a repair has made this row, and nobody has unpinned it since.
+    pub fn is_found(&self) -> bool {
+        self.pinned && self.origin.is_none() && self.name.starts_with(Self::FOUND_PREFIX)
+    }
     /// The nodes that this row keeps alive.
     pub fn roots(&self) -> Vec<Hash> {
         [self.root].into_iter().chain(self.base).map(|root| root.hash).collect()

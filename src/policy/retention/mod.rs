@@ -87,7 +87,9 @@ impl Retention<'_> {
             volume.commit()?;
         }
         let head = volume.hold_head()?;
-        let is_judged = |row: &Ref| row.kind == RefKind::Snapshot && row.name.starts_with(self.prefix);
+        // What a repair has found is dated today, and would take the places of real snapshots.
+        let is_judged =
+            |row: &Ref| row.kind == RefKind::Snapshot && row.name.starts_with(self.prefix) && !row.is_found();
         let (judged, others): (Vec<_>, Vec<_>) = head.catalog.refs()?.into_iter().partition(is_judged);
         let mut verdicts = self.judge(judged);
         let mut plan = Plan { verdicts: Vec::new(), freed_bytes: 0, remaining_bytes: 0 };
