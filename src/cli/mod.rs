@@ -1,4 +1,5 @@
-//! The two programs: arguments, printing and the daemon's life. It is public only so that `src/bin` can reach it.
+//! The two programs: arguments, printing and the daemon's life. It is public only so that `src/bin` and the tests can
+//! reach it, and may change in any release.
 
 mod daemon;
 mod fsctl;

@@ -184,3 +184,14 @@ fn directory_can_be_moved_to_any_depth() {
     let into_itself = main.rename((Ino::ROOT, b"d"), (moved, b"d"), RenameMode::Replace, None);
     assert_eq!(into_itself.unwrap_err().errno(), libc::EINVAL);
 }
+
+#[test]
+fn last_inode_number_is_followed_by_no_space() {
+    let volume = open(&new_disk());
+    volume.skip_inos_through(Ino((1 << Ino::BITS) - 2));
+    let main = tree(&volume, "main");
+    assert_eq!(main.write_file(b"last", b"kept").unwrap().1, Ino((1 << Ino::BITS) - 1));
+    assert_eq!(main.write_file(b"beyond", b"").unwrap_err().errno(), libc::ENOSPC);
+    volume.commit().unwrap();
+    assert_eq!(main.read_file(b"last", 4).unwrap(), b"kept");
+}

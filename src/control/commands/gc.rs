@@ -28,7 +28,7 @@ pub struct GcArgs {
     #[arg(long, value_name = "SIZE")]
     #[serde(alias = "max-memory")]
     pub max_memory: Option<Size>,
-    /// Leave the data file's length as it is
+    /// Move no entry; only a free end of the data file is cut off
     #[arg(long)]
     #[serde(alias = "no-compact")]
     pub no_compact: bool,

@@ -106,3 +106,22 @@ fn promoting_over_newer_work_takes_force_and_keeps_it() {
         ["a=a b=fork", "a=not yet committed b=fork"]
     );
 }
+
+/// Keeping the open file would dirty more nodes than the reserve holds.
+#[test]
+fn a_rollback_on_a_full_disk_leaves_room_for_the_next_commit() {
+    let bench = Bench::with(&["a"]);
+    bench.snapshot("old", "main");
+    let main = testing::tree(&bench.volume, "main");
+    let (_, ino) = main.write_file(b"scattered", b"").unwrap();
+    main.open(ino);
+    (0..6000).for_each(|number| main.write(ino, number * 1000, &random_bytes(number, 200)).unwrap());
+    bench.volume.commit().unwrap();
+    bench.volume.store().trim().unwrap();
+    bench.volume.store().admit(200 << 10, crate::store::Purpose::Grow).unwrap();
+    bench.disk.take_free_space();
+    let kept = rollback(&bench.volume, "old", None, false).unwrap().kept.unwrap();
+    assert!(main.read(ino, 0, 1).unwrap_err().is(Errno::ESTALE));
+    bench.volume.delete(RefKind::Snapshot, &[kept], false).unwrap();
+    assert_eq!(bench.tree("main").listing(), "a=a");
+}
