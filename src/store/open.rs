@@ -108,14 +108,14 @@ impl Store {
         };
         store.ledger.head_room_bytes.store(store.head_room_bytes(anchor.to), Relaxed);
         if store.options.writable {
-            store.begin_writing(&recovered.unerased)?;
+            store.begin_writing(&recovered.unerased, recovered.has_headers_to_mend)?;
         } else {
             let _ = store.read_only.set("it was opened for reading only".into());
         }
         Ok(store)
     }
 
-    fn begin_writing(&self, unerased: &[Run]) -> Result<()> {
+    fn begin_writing(&self, unerased: &[Run], has_headers_to_mend: bool) -> Result<()> {
         let last = self.committer.lock().anchor;
         if last.to.generation != 0 && self.index.read().segment(last.to.segment).generation != last.to.generation {
             self.index.write().set_generation(last.to.segment, last.to.generation);
@@ -133,11 +133,7 @@ impl Store {
             // The next anchor's sync covers this, and nothing is appended before it.
             self.discard_unvouched(Position { offset, ..last.to })?;
         }
-        // A segment whose header was half wiped is in use again, as far as a rebuild can tell.
-        if self.index_rebuilt
-            && !last.closed
-            && let Err(error) = self.begin_maintenance().check_structure(true)
-        {
+        if has_headers_to_mend && let Err(error) = self.begin_maintenance().check_structure(true) {
             // With an index, the next open doesn't come here, so a block that takes no write can't keep the store shut.
             let contents = self.index.read().contents();
             self.write_checkpoint(&mut self.committer.lock(), &contents);

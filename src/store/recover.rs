@@ -10,7 +10,7 @@ use super::index::file::{self, Journal, Stamp};
 use super::index::{Index, Record};
 use super::layout::{Layout, Position, SegmentId, unusable};
 use super::scan::{Stretch, read_insisting};
-use super::segment::{self, SegmentHeader};
+use super::segment::{self, SegmentHeader, Sight};
 use super::{Kind, StoreOptions};
 use crate::error::{Context, Error, Result};
 use crate::progress::Progress;
@@ -22,6 +22,7 @@ pub struct Recovered {
     pub journal: Journal,
     pub memo: Vec<u8>,
     pub rebuilt: bool,
+    pub has_headers_to_mend: bool,
     /// Dead entries whose space may not have gone back to the host.
     pub unerased: Vec<Run>,
 }
@@ -57,6 +58,7 @@ impl Recovery<'_> {
                 journal: loaded.journal,
                 memo: if clean { loaded.memo } else { Vec::new() },
                 rebuilt: false,
+                has_headers_to_mend: false,
                 unerased: Vec::new(),
             };
             self.index_stints(&mut recovered, &stints)?;
@@ -79,7 +81,15 @@ impl Recovery<'_> {
         pairs.sort_by_key(|pair| pair.map(|(anchor, _)| anchor.number));
         match pairs {
             [Some((older, _)), Some((newer, stage))] => {
-                if stage == Stage::Seal || self.has_arrived(&newer)? {
+                let in_doubt = |error: Error| match self.options.salvage {
+                    true => Ok(false),
+                    false => Err(Error::refused(
+                        nix::errno::Errno::EIO,
+                        format!("cannot tell whether the last commit was finished: {error}"),
+                        "if the disk can't be mended, `fsctl -C STORE repair` goes on from the commit before",
+                    )),
+                };
+                if stage == Stage::Seal || self.has_arrived(&newer).or_else(in_doubt)? {
                     // A close that was cut short is a crash like any other.
                     return Ok(Anchor { closed: newer.closed && stage == Stage::Seal, ..newer });
                 }
@@ -104,8 +114,10 @@ impl Recovery<'_> {
         }
         let Some(stints) = self.stints(proposal.from, proposal.to, true)? else { return Ok(false) };
         for stint in &stints {
+            // A block that can't be read is no sign of a torn write, so it must not pass for one.
             let (life, range) = self.extent_of(stint);
-            if Stretch::read(self.data, life, range)?.is_torn()? {
+            let bytes = read_insisting(self.data, range.start, (range.end - range.start) as usize);
+            if !Stretch::new(bytes.context("read the data file")?.into(), life, range.start).is_whole() {
                 return Ok(false);
             }
         }
@@ -151,25 +163,28 @@ impl Recovery<'_> {
             let (generation, end_offset) = if anchor.to.generation != 0 && segment == anchor.to.segment {
                 (anchor.to.generation, anchor.to.offset)
             } else {
-                match SegmentHeader::read(self.data, &self.layout, segment).unwrap_or_default() {
+                match SegmentHeader::look(self.data, &self.layout, segment) {
                     // Later segments hold only what no commit vouches for.
-                    Some(header) if header.generation < anchor.to.generation => {
+                    Sight::InUse(header) if header.generation < anchor.to.generation => {
                         (header.generation, self.layout.segment_bytes as u32)
                     }
-                    None if anchor.to.generation > 1 && SegmentHeader::is_garbled(self.data, &self.layout, segment) => {
-                        garbled.push(segment);
+                    sight => {
+                        garbled.extend((sight == Sight::Garbled).then_some(segment));
                         continue;
                     }
-                    _ => continue,
                 }
             };
             stints.push(Stint { start: Position { generation, segment, offset: segment::HEADER_BYTES }, end_offset });
         }
+        let known_stints = stints.len();
         for segment in garbled {
-            let generation = self.guess_generation(segment, &stints, anchor.to.generation);
+            let generation = self.guess_generation(segment, &stints)?;
             let start = Position { generation, segment, offset: segment::HEADER_BYTES };
-            stints.push(Stint { start, end_offset: self.layout.segment_bytes as u32 });
+            let is_vouched_for = (1..anchor.to.generation).contains(&generation);
+            stints.extend(is_vouched_for.then_some(Stint { start, end_offset: self.layout.segment_bytes as u32 }));
         }
+        // A segment whose header a crash has half wiped is in use again, as far as a rebuild can tell.
+        let has_headers_to_mend = !anchor.closed || stints.len() > known_stints;
         // Oldest first, so that of two copies of an entry the later one stays.
         stints.sort_by_key(|stint| stint.start);
         let mut recovered = Recovered {
@@ -178,33 +193,33 @@ impl Recovery<'_> {
             journal: Journal::default(),
             memo: Vec::new(),
             rebuilt: anchor.head.is_some(),
+            has_headers_to_mend,
             unerased: Vec::new(),
         };
         self.index_stints(&mut recovered, &stints)?;
-        if anchor.closed {
-            self.checkpoint(&mut recovered, Stamp::of(&anchor));
-        } else {
-            // Only an open that rebuilds mends a header that a crash has half wiped, so the index waits until it has.
+        if has_headers_to_mend {
+            // Only an open that rebuilds mends them, so the index waits until it has.
             recovered.journal = Journal::default();
+        } else {
+            self.checkpoint(&mut recovered, Stamp::of(&anchor));
         }
         Ok(recovered)
     }
 
     /// For a segment that has lost both headers: the generation, near a known one, that its first entry's checksum
-    /// confirms. If there is none, any will do to keep the segment until a mark has shown that nothing needs it.
-    fn guess_generation(&self, segment: SegmentId, known: &[Stint], newest: u64) -> u64 {
+    /// confirms. Zero if it is blank. Otherwise any will do to keep it until a mark has shown that nothing needs it.
+    fn guess_generation(&self, segment: SegmentId, known: &[Stint]) -> Result<u64> {
         const NEAR: u64 = 256;
         let offset = self.layout.start_of(segment) + u64::from(segment::HEADER_BYTES);
-        let first = read_insisting(self.data, offset, entry::HEADER_BYTES).unwrap_or_default();
-        let near =
-            |stint: &Stint| stint.start.generation.saturating_sub(NEAR)..newest.min(stint.start.generation + NEAR);
+        let first = read_insisting(self.data, offset, entry::HEADER_BYTES).context("read the data file")?;
+        let near = |stint: &Stint| stint.start.generation.saturating_sub(NEAR)..stint.start.generation + NEAR;
         let life = |generation| Life { store_id: self.layout.store_id, generation };
-        known
-            .iter()
-            .flat_map(near)
-            .find(|guess| Header::decode(&first, life(*guess), offset).is_some())
-            .unwrap_or(1)
-            .max(1)
+        Ok(match known.iter().flat_map(near).find(|guess| Header::decode(&first, life(*guess), offset).is_some()) {
+            Some(confirmed) => confirmed,
+            None if first.iter().all(|byte| *byte == 0) => 0,
+            // Headers that can't be read may be sound, and must not be written over with a made-up number.
+            None => SegmentHeader::read(self.data, &self.layout, segment)?.map_or(1, |header| header.generation),
+        })
     }
 
     fn index_stints(&self, recovered: &mut Recovered, stints: &[Stint]) -> Result<()> {

@@ -6,7 +6,7 @@ use std::ops::Range;
 use bytes::Bytes;
 
 use super::disk::{BLOCK_BYTES, File};
-use super::entry::{ALIGNMENT_BYTES, HEADER_BYTES, Header, Life, MAGIC, Packed, Place};
+use super::entry::{ALIGNMENT_BYTES, Header, Life, MAGIC, Packed, Place};
 use crate::error::{Context, Result};
 
 /// Reads, and tries once more before it calls a place unreadable.
@@ -19,28 +19,28 @@ pub struct Stretch {
     bytes: Bytes,
     start: u64,
     life: Life,
-    /// The parts that read as zeros only because they can't be read.
-    unreadable: Vec<Range<u64>>,
 }
 
 impl Stretch {
     /// A block that can't be read counts as damaged, and reads as zeros. If none can, the disk itself has failed.
     pub fn read(file: &dyn File, life: Life, range: Range<u64>) -> Result<Self> {
         let len = range.end.saturating_sub(range.start) as usize;
-        let mut unreadable = Vec::new();
         let bytes = file.read(range.start, len).or_else(|error| {
-            let mut bytes = Vec::with_capacity(len);
+            let (mut bytes, mut readable) = (Vec::with_capacity(len), false);
             while bytes.len() < len {
                 let offset = range.start + bytes.len() as u64;
-                let count = (BLOCK_BYTES - offset % BLOCK_BYTES).min(range.end - offset);
-                let block = read_insisting(file, offset, count as usize)
-                    .inspect_err(|_| unreadable.push(offset..offset + count));
-                bytes.extend(block.unwrap_or_else(|_| vec![0; count as usize]));
+                let count = (BLOCK_BYTES - offset % BLOCK_BYTES).min(range.end - offset) as usize;
+                let block = read_insisting(file, offset, count);
+                readable |= block.is_ok();
+                bytes.extend(block.unwrap_or_else(|_| vec![0; count]));
             }
-            let unreadable_bytes: u64 = unreadable.iter().map(|block| block.end - block.start).sum();
-            if unreadable_bytes < len as u64 || len == 0 { Ok(bytes) } else { Err(error) }
+            if readable || len == 0 { Ok(bytes) } else { Err(error) }
         });
-        Ok(Self { bytes: bytes.context("read the data file")?.into(), start: range.start, life, unreadable })
+        Ok(Self::new(bytes.context("read the data file")?.into(), life, range.start))
+    }
+
+    pub fn new(bytes: Bytes, life: Life, start: u64) -> Self {
+        Self { bytes, start, life }
     }
 
     fn end(&self) -> u64 {
@@ -80,23 +80,12 @@ impl Stretch {
         })
     }
 
-    /// Whether the stretch is anything but intact entries, end to end. A block that can't be read is no sign of a torn
-    /// write, and accounts for whatever it touches.
-    pub fn is_torn(&self) -> Result<bool> {
-        // More would be a failing disk, and could hide a torn write that a later try would find.
-        const EXCUSED_BLOCKS_MAX: usize = 2;
-        if self.unreadable.len() > EXCUSED_BLOCKS_MAX {
-            return Err(nix::errno::Errno::EIO).context("read the last commit");
-        }
-        let is_excused =
-            |range: Range<u64>| self.unreadable.iter().any(|bad| bad.start < range.end && range.start < bad.end);
-        let is_closed = |gap: Range<u64>| gap.is_empty() || is_excused(gap.start..gap.start + HEADER_BYTES as u64);
+    /// Whether the stretch is nothing but intact entries, end to end.
+    pub fn is_whole(&self) -> bool {
         let mut expected = self.start;
-        let is_whole = self.entries().all(|(_, place)| {
-            let mut copies = place.copy_offsets().zip(self.copies(place));
-            is_closed(std::mem::replace(&mut expected, place.end())..place.offset)
-                && copies.all(|(offset, copy)| copy.is_some() || is_excused(offset..offset + place.copy_bytes()))
-        });
-        Ok(!(is_whole && is_closed(expected..self.end())))
+        self.entries().all(|(_, place)| {
+            std::mem::replace(&mut expected, place.end()) == place.offset
+                && self.copies(place).all(|copy| copy.is_some())
+        }) && expected == self.end()
     }
 }

@@ -16,6 +16,19 @@ pub struct SegmentHeader {
     pub previous: Position,
 }
 
+/// What a segment's first two blocks say.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Sight {
+    Free,
+    InUse(SegmentHeader),
+    /// Each is unreadable, or holds what no write, however torn, leaves there.
+    Garbled,
+}
+
+fn read_blocks(file: &dyn File, layout: &Layout, segment: SegmentId) -> [std::io::Result<Vec<u8>>; 2] {
+    [0, 1].map(|copy| read_insisting(file, layout.start_of(segment) + copy * BLOCK_BYTES, BLOCK_BYTES as usize))
+}
+
 impl SegmentHeader {
     pub fn encode(&self, layout: &Layout, segment: SegmentId) -> Vec<u8> {
         let mut body = Vec::new();
@@ -34,8 +47,7 @@ impl SegmentHeader {
 
     /// Both copies. Fails only if neither can be read: that is no evidence of a free segment.
     pub fn read_copies(file: &dyn File, layout: &Layout, segment: SegmentId) -> Result<[Option<Self>; 2]> {
-        let read = |copy| read_insisting(file, layout.start_of(segment) + copy * BLOCK_BYTES, BLOCK_BYTES as usize);
-        match [read(0), read(1)] {
+        match read_blocks(file, layout, segment) {
             [Err(error), Err(_)] => Err(error).context(format_args!("read the header of segment {}", segment.0)),
             blocks => Ok(blocks.map(|block| Self::decode(&block.ok()?, layout, segment))),
         }
@@ -46,12 +58,16 @@ impl SegmentHeader {
         Ok(Self::read_copies(file, layout, segment)?.into_iter().flatten().max_by_key(|header| header.generation))
     }
 
-    /// Whether a copy is unreadable or holds what no write, however torn, leaves there.
-    pub fn is_garbled(file: &dyn File, layout: &Layout, segment: SegmentId) -> bool {
+    /// Judges by one reading, so that an error which passes can't make a segment in use look free.
+    pub fn look(file: &dyn File, layout: &Layout, segment: SegmentId) -> Sight {
         const FRAME_BYTES_MAX: usize = 64;
-        let is_plausible = |block: &[u8]| block[FRAME_BYTES_MAX..].iter().all(|byte| *byte == 0);
-        let blocks = read_insisting(file, layout.start_of(segment), HEADER_BYTES as usize);
-        !blocks.is_ok_and(|blocks| blocks.chunks(BLOCK_BYTES as usize).all(is_plausible))
+        let blocks: Vec<Vec<u8>> = read_blocks(file, layout, segment).into_iter().flatten().collect();
+        let headers = blocks.iter().filter_map(|block| Self::decode(block, layout, segment));
+        match headers.max_by_key(|header| header.generation) {
+            Some(header) => Sight::InUse(header),
+            None if blocks.iter().any(|block| block[FRAME_BYTES_MAX..].iter().all(|byte| *byte == 0)) => Sight::Free,
+            None => Sight::Garbled,
+        }
     }
 
     /// Makes the segment free, as far as any later scan can tell.

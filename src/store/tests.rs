@@ -342,20 +342,43 @@ fn rebuild_finds_the_entries_of_a_segment_that_has_lost_both_headers() {
     (0..).zip(&hashes).for_each(|(seed, hash)| assert_eq!(store.get(hash).unwrap(), content(seed)));
 }
 
+/// Reads that start within `range` fail so many times.
+fn fail_reads(disk: &SimulatedDisk, range: std::ops::Range<u64>, times: u32) {
+    let left = std::sync::atomic::AtomicU32::new(times);
+    disk.observe(Some(Arc::new(move |_, event| {
+        let is_ours = event.on_data_file && event.operation == disk::simulated::Operation::Read;
+        let fails = is_ours
+            && range.contains(&event.offset)
+            && left.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(1)).is_ok();
+        if fails { Err(std::io::Error::from_raw_os_error(libc::EIO)) } else { Ok(()) }
+    })));
+}
+
 #[test]
-fn unreadable_block_in_an_unsealed_commit_costs_only_its_own_entries() {
+fn read_errors_that_pass_during_a_rebuild_cost_no_segment() {
     let disk = new_disk();
     let store = open(&disk);
-    fill(&store, 0..2);
-    let hashes = fill(&store, 2..10);
-    let (bad, number) = (store.find(&hashes[4]).unwrap().1.place.offset, store.committer.lock().anchor.number);
-    let disk = damaged_at(&disk, anchor::Anchor::offset(number, anchor::Stage::Seal), true);
-    disk.observe(Some(Arc::new(move |_, event| {
-        let is_bad = event.on_data_file && (event.offset..event.offset + event.len).contains(&bad);
-        let is_read = event.operation == disk::simulated::Operation::Read;
-        if is_bad && is_read { Err(std::io::Error::from_raw_os_error(libc::EIO)) } else { Ok(()) }
-    })));
+    let (hashes, start) = (fill(&store, 0..100), store.layout.start_of(SegmentId(1)));
+    for times in 1..12 {
+        let disk = SimulatedDisk::holding(disk.contents().0, None);
+        fail_reads(&disk, start..start + 3 * 4096, times);
+        drop(Store::open(Arc::new(disk.clone()), StoreOptions::default(), &Progress::default()));
+        let store = open(&SimulatedDisk::holding(disk.contents().0, None));
+        assert!(hashes.iter().all(|hash| store.get(hash).is_ok()), "after {times} errors");
+    }
+}
+
+#[test]
+fn unsealed_commit_that_cannot_be_read_is_set_aside_only_on_request() {
+    let disk = new_disk();
     let store = open(&disk);
-    assert_eq!(store.head().0, Some(hashes[0]));
-    assert_eq!(hashes.iter().filter(|hash| store.get(hash).is_err()).collect::<Vec<_>>(), [&hashes[4]]);
+    let (older, newer) = (fill(&store, 0..2), fill(&store, 2..10));
+    let (bad, number) = (store.find(&newer[0]).unwrap().1.place.offset, store.committer.lock().anchor.number);
+    let disk = damaged_at(&disk, anchor::Anchor::offset(number, anchor::Stage::Seal), true);
+    fail_reads(&disk, bad..bad + 1, u32::MAX);
+    let open = |salvage| {
+        Store::open(Arc::new(disk.clone()), StoreOptions { salvage, ..StoreOptions::default() }, &Progress::default())
+    };
+    assert!(open(false).err().unwrap().hint().unwrap().contains("repair"));
+    assert_eq!(open(true).unwrap().head().0, Some(older[0]));
 }
