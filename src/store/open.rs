@@ -14,7 +14,7 @@ use super::layout::{Layout, PREAMBLE_BYTES, Position, SegmentId};
 use super::log::Log;
 use super::recover::Recovery;
 use super::scan::read_insisting;
-use super::segment::SegmentHeader;
+use super::segment::{self, SegmentHeader};
 use super::space::Space;
 use super::{Compression, Store};
 use crate::error::{Context, Result};
@@ -156,22 +156,15 @@ impl Store {
 
     /// Removes all that was written after the last commit. It may be torn, and no later scan could tell.
     fn discard_unvouched(&self, from: Position) -> Result<()> {
-        let room = self.head_room_bytes(from) as usize;
-        if room > 0 {
-            let offset = self.layout.offset_of(from);
-            let written = match self.data.read(offset, room) {
-                Ok(tail) => {
-                    const ZEROS: [u8; BLOCK_BYTES as usize] = [0; _];
-                    let last = tail.chunks(ZEROS.len()).rposition(|piece| *piece != ZEROS[..piece.len()]);
-                    last.map_or(0, |last| room.min((last + 1) * ZEROS.len()))
-                }
-                Err(_) => room,
-            };
-            self.data.write(offset, &vec![0; written]).context("write to the data file")?;
-        }
+        // A cut may have left holes between what arrived, and a full disk takes no zeros there.
+        let blank = |offset: u64, len: u64| match self.data.read(offset, len as usize) {
+            Ok(bytes) => self.blank_as_read(offset, &bytes),
+            Err(_) => self.data.write(offset, &vec![0; len as usize]).context("write to the data file"),
+        };
+        blank(self.layout.offset_of(from), self.head_room_bytes(from))?;
         for segment in self.space.lock().hollow.iter().copied() {
             if !matches!(SegmentHeader::read(&*self.data, &self.layout, segment), Ok(None)) {
-                SegmentHeader::wipe(&*self.data, &self.layout, segment)?;
+                blank(self.layout.start_of(segment), segment::HEADER_BYTES.into())?;
             }
         }
         Ok(())

@@ -138,17 +138,23 @@ impl Store {
         Ok(gaps.filter(|gap| !gap.is_empty() && stretch.bytes(gap.clone()).iter().any(|byte| *byte != 0)).collect())
     }
 
-    /// Writes zeros over whatever isn't zero, which leaves holes as they are.
     fn blank(&self, range: Range<u64>) -> Result<()> {
         let bytes = self.data.read(range.start, (range.end - range.start) as usize).context("read the data file")?;
-        let (first, rest) =
-            bytes.split_at(bytes.len().min((range.start.next_multiple_of(BLOCK_BYTES) - range.start) as usize));
-        let mut offset = range.start;
-        for block in [first].into_iter().chain(rest.chunks(BLOCK_BYTES as usize)) {
-            if block.iter().any(|byte| *byte != 0) {
-                self.vital(self.data.write(offset, &vec![0; block.len()]).context("write to the data file"))?;
+        self.blank_as_read(range.start, &bytes)
+    }
+
+    /// Writes zeros over those of `bytes`, read at `offset`, that aren't zero, which leaves holes as they are.
+    pub(super) fn blank_as_read(&self, mut offset: u64, bytes: &[u8]) -> Result<()> {
+        const ZEROS: [u8; BLOCK_BYTES as usize] = [0; _];
+        let (first, rest) = bytes.split_at(bytes.len().min((offset.next_multiple_of(BLOCK_BYTES) - offset) as usize));
+        let blocks = [first].into_iter().chain(rest.chunks(ZEROS.len()));
+        let blocks: Vec<(usize, bool)> = blocks.map(|block| (block.len(), *block == ZEROS[..block.len()])).collect();
+        for run in blocks.chunk_by(|left, right| left.1 == right.1) {
+            let (len, is_blank) = (run.iter().map(|(len, _)| len).sum(), run[0].1);
+            if !is_blank {
+                self.vital(self.data.write(offset, &vec![0; len]).context("write to the data file"))?;
             }
-            offset += block.len() as u64;
+            offset += len as u64;
         }
         Ok(())
     }

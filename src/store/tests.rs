@@ -382,3 +382,18 @@ fn unsealed_commit_that_cannot_be_read_is_set_aside_only_on_request() {
     assert!(open(false).err().unwrap().hint().unwrap().contains("repair"));
     assert_eq!(open(true).unwrap().head().0, Some(older[0]));
 }
+
+/// A power cut may lose a segment's allocation, and some of the writes to it.
+#[test]
+fn holes_among_unvouched_writes_need_no_space_at_the_next_open() {
+    use disk::Disk;
+    let disk = new_disk();
+    let store = open(&disk);
+    let hashes = fill(&store, 0..2);
+    let tail = store.layout.offset_of(store.log.lock().head).next_multiple_of(4096);
+    disk.data().write(tail, &[7; 5 * 4096]).unwrap();
+    disk.data().punch(tail + 4096, 3 * 4096).unwrap();
+    disk.take_free_space();
+    assert_eq!(open(&disk).get(&hashes[1]).unwrap(), content(1));
+    assert_eq!(disk.data().read(tail, 5 * 4096).unwrap(), [0; 5 * 4096]);
+}
