@@ -96,3 +96,17 @@ fn closed_device_is_named_in_the_error() {
         assert!(!is_mounted(home.sandbox.path("home/mnt")));
     });
 }
+
+/// A daemon of root's was killed, its store deleted, and the user's new store has got the same inode number.
+#[test]
+fn socket_that_root_has_left_behind_keeps_no_user_from_their_store() {
+    Home::with_device_mode("666", |home| {
+        home.run("moltfs create data.molt").succeeds();
+        let store = fs::metadata(home.sandbox.path("home/data.molt")).unwrap();
+        home.sandbox.sh("mount -t tmpfs -o mode=755,size=1m none /run; mkdir -m 711 /run/moltfs");
+        let socket = format!("/run/moltfs/{:x}-{:x}.sock", store.dev(), store.ino());
+        drop(std::os::unix::net::UnixListener::bind(&socket).unwrap());
+        chmod(&socket, 0o600);
+        home.run("moltfs mount data.molt mnt; moltfs unmount mnt; fsctl -C data.molt check").succeeds();
+    });
+}

@@ -18,6 +18,9 @@ pub struct Address {
     name: String,
     /// The users who may be running the daemon.
     pub(super) uids: Vec<u32>,
+    /// The store is this user's. A socket that shuts them out is then one that a dead daemon has left, perhaps for
+    /// an earlier file with the same inode number.
+    pub(super) is_own: bool,
 }
 
 /// Where a user's daemons may keep their sockets and logs, best first.
@@ -31,11 +34,12 @@ fn directories_of(uid: u32) -> [PathBuf; 2] {
 impl Address {
     pub fn of_store(path: &Path) -> Result<Self> {
         let file = fs::metadata(path).context(format_args!("open {}", show(path)))?;
-        Ok(Self { name: format!("{:x}-{:x}", file.dev(), file.ino()), uids: vec![geteuid().as_raw(), file.uid(), 0] })
+        let (name, uid) = (format!("{:x}-{:x}", file.dev(), file.ino()), geteuid().as_raw());
+        Ok(Self { name, uids: vec![uid, file.uid(), 0], is_own: uid == file.uid() })
     }
 
     pub fn of_mount(mount: &MountEntry) -> Self {
-        Self { name: format!("mount-{:x}", mount.device), uids: vec![mount.uid] }
+        Self { name: format!("mount-{:x}", mount.device), uids: vec![mount.uid], is_own: false }
     }
 
     pub(super) fn candidates(&self) -> impl Iterator<Item = PathBuf> {

@@ -44,7 +44,7 @@ impl Client {
                 Err(error) => is_shut_out |= error.kind() == io::ErrorKind::PermissionDenied,
             }
         }
-        if is_shut_out {
+        if is_shut_out && !address.is_own {
             return Err(Error::refused(
                 Errno::EPERM,
                 "permission denied: this store is not yours",
