@@ -54,6 +54,7 @@ impl Parts {
     }
 }
 
+/// The index file.
 pub fn index(input: &[u8]) {
     let (Specimen { data, index, store_id, .. }, mut script) = (Specimen::get(), Script::new(input));
     let mut parts = Parts::of(&index.read(0, index.size() as usize), *store_id).expect("the specimen's index is valid");

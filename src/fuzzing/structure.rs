@@ -36,6 +36,7 @@ static PARTS: LazyLock<Vec<Part>> = LazyLock::new(|| {
     parts
 });
 
+/// Superblocks, anchors, headers and the length of the data file.
 pub fn structure(input: &[u8]) {
     let (specimen, mut script) = (Specimen::get(), Script::new(input));
     let (mut data, keeps_index) = (specimen.data.clone(), script.below(2) == 0);

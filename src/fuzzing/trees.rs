@@ -42,6 +42,7 @@ fn forge(disk: &SimulatedDisk, script: &mut Script<'_>) -> Result<()> {
     store.commit(head, floor)
 }
 
+/// Commits, nodes and their items.
 pub fn trees(input: &[u8]) {
     let (specimen, progress) = (Specimen::get(), &Progress::default());
     let disk = SimulatedDisk::holding(specimen.data.clone(), Some(specimen.index.clone()));

@@ -2,6 +2,7 @@
 
 mod host;
 #[cfg(any(test, fuzzing))]
+#[cfg_attr(not(test), allow(dead_code, reason = "the fuzz targets cut no power"))]
 pub mod simulated;
 
 use std::io;
