@@ -4,12 +4,10 @@
 
 mod common;
 
+use std::fs;
 use std::os::unix::fs::{MetadataExt, chown};
-use std::{fs, thread};
 
 use common::*;
-use nix::mount::{MntFlags, MsFlags, mount, umount2};
-use nix::sched::{CloneFlags, unshare};
 
 /// A home directory for [`User::NOBODY`], on a machine whose /dev/fuse has a chosen mode.
 struct Home {
@@ -19,16 +17,7 @@ struct Home {
 impl Home {
     /// Runs `test` on a thread with a mount name space of its own, so the real /dev/fuse stays as it is.
     fn with_device_mode(mode: &str, test: impl FnOnce(&Home) + Send) {
-        require_root("to make a mount name space");
-        let isolated = || {
-            unshare(CloneFlags::CLONE_NEWNS).unwrap();
-            mount(None::<&str>, "/", None::<&str>, MsFlags::MS_REC | MsFlags::MS_PRIVATE, None::<&str>).unwrap();
-            // Our copies of other tests' mounts would keep their daemons from ending.
-            for (dir, kind) in mount_table().into_iter().rev() {
-                if kind == "fuse.moltfs" && !MOLTFS.starts_with(&*dir.to_string_lossy()) {
-                    let _ = umount2(&dir, MntFlags::MNT_DETACH);
-                }
-            }
+        with_private_mounts(|| {
             let sandbox = Sandbox::new();
             sandbox.tmpfs("dev", MIB);
             // The programs are copied because the build directory may be closed to other users.
@@ -38,8 +27,7 @@ impl Home {
             ));
             chown(sandbox.dir("home"), Some(User::NOBODY.uid), Some(User::NOBODY.gid)).unwrap();
             test(&Home { sandbox });
-        };
-        thread::scope(|scope| scope.spawn(isolated).join()).unwrap();
+        });
     }
 
     fn run(&self, script: &str) -> Output {

@@ -9,8 +9,8 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::iterator::Signals;
 
 use super::launch::{Launch, detach};
-use super::logging;
 use super::options::MountOptions;
+use super::{logging, warden};
 use crate::control::commands::status::Status;
 use crate::control::http::{HttpServer, Listener};
 use crate::control::socket::{Address, Server};
@@ -78,6 +78,9 @@ impl Daemon {
         let server = Server::bind(service, &socket)?;
         if let Some(entry) = MountEntry::at(directory)? {
             server.link(&Address::of_mount(&entry).own_path("sock")?)?;
+            if let Err(error) = warden::start(mount.connection()?, entry.device) {
+                tracing::warn!("{error}; `kill -9` of this daemon could hang");
+            }
         }
         service.start(options.commit_interval, options.collects)?;
         let http = http.map(|listener| HttpServer::start(service, listener)).transpose()?;

@@ -12,6 +12,7 @@ mod options;
 mod target;
 mod terminal;
 mod usage;
+mod warden;
 
 pub use self::fsctl::{Arguments as FsctlArguments, main as fsctl};
 pub use self::moltfs::{Arguments as MoltfsArguments, main as moltfs};

@@ -53,6 +53,9 @@ enum Action {
 
 pub fn main() -> ExitCode {
     let mut words: Vec<OsString> = std::env::args_os().collect();
+    if let Some(status) = super::warden::run_if_asked(&words) {
+        return status;
+    }
     // A word that is neither a command nor looks like a file is more likely a mistyped command.
     let is_store = |word: &OsString| word.as_encoded_bytes().contains(&b'/') || Path::new(word).extension().is_some();
     let is_command = |word: &OsString| Arguments::command().find_subcommand(word).is_some() || word == "help";

@@ -82,6 +82,7 @@ impl Gate {
     pub fn leave_lane(&self) {
         self.lane.as_ref().inspect(|lane| lane.leave());
     }
+
     pub fn poll_on(&self, device: OwnedFd) {
         let _ = self.device.set(device);
     }

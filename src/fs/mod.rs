@@ -2,6 +2,7 @@
 
 mod adapter;
 mod changes;
+mod connection;
 mod gate;
 mod handles;
 mod io;
@@ -19,11 +20,12 @@ use std::sync::atomic::AtomicBool;
 use fuser::INodeNo;
 use nix::errno::Errno;
 
+pub use self::connection::Connection;
 use self::gate::Gate;
 use self::handles::Listings;
 use self::kernel::Kernel;
 use self::node::Node;
-pub use self::session::{Connection, Mount, MountRequest, check_device};
+pub use self::session::{Mount, MountRequest, check_device};
 pub use self::table::{MountEntry, unmount};
 pub use self::xattr::is_operator;
 use crate::error::Result;

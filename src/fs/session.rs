@@ -1,14 +1,14 @@
 //! Attaches a volume to a directory.
 
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::AsFd;
 use std::path::Path;
 use std::sync::{Arc, OnceLock};
 
 use fuser::{Config, MountOption, Session, SessionACL, SessionUnmounter};
 use nix::errno::Errno;
-use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 use super::adapter::Adapter;
+use super::connection::Connection;
 use super::gate::Gate;
 use super::kernel::Kernel;
 use super::node::Nodes;
@@ -31,16 +31,6 @@ pub struct MountRequest<'a> {
     pub access: SessionACL,
     pub polls: bool,
     pub status: StatusSource,
-}
-
-/// The kernel's end of a mount.
-pub struct Connection(OwnedFd);
-
-impl Connection {
-    /// False from the moment that `umount` returns, which may be before the session has noticed.
-    pub fn is_up(&self) -> bool {
-        poll(&mut [PollFd::new(self.0.as_fd(), PollFlags::empty())], PollTimeout::ZERO) != Ok(1)
-    }
 }
 
 pub struct Mount(Session<Adapter>);
@@ -102,13 +92,13 @@ impl Mount {
         volume.attach_frontend(Box::new(kernel), request.root);
         let mount = Self(session);
         if request.polls {
-            gate.poll_on(mount.connection()?.0);
+            gate.poll_on(mount.connection()?.into());
         }
         Ok(mount)
     }
 
     pub fn connection(&self) -> Result<Connection> {
-        self.0.as_fd().try_clone_to_owned().map(Connection).context("duplicate /dev/fuse")
+        self.0.as_fd().try_clone_to_owned().map(Connection::from).context("duplicate /dev/fuse")
     }
 
     /// Detaches the mount even if it is in use.

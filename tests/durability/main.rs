@@ -6,6 +6,7 @@
 mod common;
 mod crashes;
 mod damage;
+mod dying;
 mod full_disk;
 mod index;
 mod panic;

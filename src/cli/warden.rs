@@ -1,0 +1,74 @@
+//! A second process, which sees to it that a daemon that is killed can finish dying.
+//!
+//! The kernel ends a mount's connection when its device is closed. A thread that tells the kernel to drop a page keeps
+//! the device open, and may be waiting, deaf to signals, for an answer from a thread that is already dead. So the
+//! *warden* sleeps until the daemon begins to die, and then fails all requests in its place.
+
+use std::ffi::OsString;
+use std::io::{self, Read, Write};
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::net::UnixStream;
+use std::os::unix::process::CommandExt;
+use std::process::{Command, ExitCode, Stdio};
+use std::sync::Arc;
+
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::sys::prctl;
+use nix::sys::signal::{SigSet, Signal};
+use nix::sys::signalfd::SignalFd;
+use signal_hook::consts::{SIGABRT, SIGBUS, SIGQUIT, SIGSYS, SIGTRAP, SIGXCPU};
+
+use crate::error::{Context, Result};
+use crate::fs::Connection;
+use crate::threads::spawn;
+
+/// It must not match `pkill moltfs`.
+const NAME: &str = "mount-warden";
+/// With these, no thread ends before all have stopped for a core dump, so the warden has to be told.
+const CORE_SIGNALS: [i32; 6] = [SIGABRT, SIGBUS, SIGQUIT, SIGSYS, SIGTRAP, SIGXCPU];
+const DEATH_SIGNAL: Signal = Signal::SIGUSR1;
+
+/// Returns once the warden is on watch. `device` is the `st_dev` of the mount's files.
+pub fn start(connection: Connection, device: u64) -> Result<()> {
+    let (mut lifeline, other_end) = UnixStream::pair().context("make a socket")?;
+    let mut command = Command::new("/proc/self/exe");
+    command.arg0(NAME).arg(device.to_string()).current_dir("/").process_group(0);
+    command.stdin(OwnedFd::from(other_end)).stdout(OwnedFd::from(connection)).stderr(Stdio::null());
+    // The warden learns of the death of the thread that started it, so that must be one that nothing can hold up.
+    spawn("warden", move || match command.status() {
+        Ok(status) => tracing::warn!("{NAME} has ended ({status}); `kill -9` of this daemon could now hang"),
+        Err(error) => tracing::warn!("cannot run {NAME}: {error}"),
+    })?;
+    lifeline.read_exact(&mut [0]).context(format_args!("start {NAME}"))?;
+    let tell_and_die = |signal| {
+        signal_hook::low_level::pipe::register(signal, lifeline.try_clone()?)?;
+        signal_hook::flag::register_conditional_default(signal, Arc::new(true.into())).map(drop)
+    };
+    CORE_SIGNALS.into_iter().try_for_each(tell_and_die).context("handle signals")
+}
+
+/// The whole of the warden's life, if these are its arguments.
+pub fn run_if_asked(words: &[OsString]) -> Option<ExitCode> {
+    let [name, device] = words else { return None };
+    let device = device.to_str()?.parse().ok().filter(|_| name == NAME)?;
+    Some(if keep_watch(device).is_ok() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}
+
+fn keep_watch(device: u64) -> io::Result<()> {
+    let mut lifeline = UnixStream::from(io::stdin().as_fd().try_clone_to_owned()?);
+    let connection = Connection::from(io::stdout().as_fd().try_clone_to_owned()?);
+    prctl::set_name(&std::ffi::CString::new(NAME)?)?;
+    // What asks the daemon to end is often sent to all of its family.
+    SigSet::all().thread_block()?;
+    let death = SignalFd::new(&DEATH_SIGNAL.into())?;
+    prctl::set_pdeathsig(DEATH_SIGNAL)?;
+    lifeline.write_all(&[0])?;
+    let mut news = [death.as_fd(), lifeline.as_fd()].map(|source| PollFd::new(source, PollFlags::POLLIN));
+    poll(&mut news, PollTimeout::NONE)?;
+    // Only a daemon that still has its files can be stuck.
+    if news[1].revents().is_none_or(|events| !events.contains(PollFlags::POLLHUP)) {
+        connection.abort(device);
+        connection.refuse_requests(lifeline.as_fd());
+    }
+    Ok(())
+}

@@ -1,0 +1,65 @@
+//! The kernel's end of a mount, apart from the session that serves it.
+
+use std::fs::File;
+use std::io::{Read, Write};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+
+use nix::fcntl::{FcntlArg, OFlag, fcntl};
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+
+/// The kernel hands out no request unless the largest would fit.
+const REQUEST_BYTES_MAX: usize = 2 << 20;
+/// Has the kernel hand out again all requests that were read and not answered. Linux knows it from 6.9 on.
+const NOTIFY_RESEND: i32 = 7;
+const RESEND_MILLISECONDS: u8 = 10;
+
+pub struct Connection(File);
+
+impl From<OwnedFd> for Connection {
+    fn from(device: OwnedFd) -> Self {
+        Self(device.into())
+    }
+}
+
+impl From<Connection> for OwnedFd {
+    fn from(connection: Connection) -> Self {
+        connection.0.into()
+    }
+}
+
+impl Connection {
+    /// False from the moment that `umount` returns, which may be before the session has noticed.
+    pub fn is_up(&self) -> bool {
+        poll(&mut [PollFd::new(self.0.as_fd(), PollFlags::empty())], PollTimeout::ZERO) != Ok(1)
+    }
+
+    /// Ends the connection, if the system has mounted `fusectl`. `device` is the `st_dev` of the mount's files.
+    pub fn abort(&self, device: u64) {
+        let path = format!("/sys/fs/fuse/connections/{}/abort", nix::sys::stat::minor(device));
+        // Once the connection is down, its number may be another mount's.
+        if let Ok(mut switch) = File::options().write(true).open(path)
+            && self.is_up()
+        {
+            let _ = switch.write(b"1");
+        }
+    }
+
+    /// Answers every request with ENOTCONN, until the connection ends or the other end of `lifeline` is closed.
+    pub fn refuse_requests(&self, lifeline: BorrowedFd<'_>) {
+        let _ = fcntl(&self.0, FcntlArg::F_SETFL(OFlag::O_NONBLOCK));
+        let mut request = vec![0; REQUEST_BYTES_MAX];
+        let mut ends = [PollFd::new(lifeline, PollFlags::empty()), PollFd::new(self.0.as_fd(), PollFlags::POLLIN)];
+        while self.is_up() && ends[0].any() == Some(false) {
+            self.send(NOTIFY_RESEND, &[0; 8]);
+            if (&self.0).read(&mut request).is_ok() {
+                self.send(-libc::ENOTCONN, &request[8..16]);
+            }
+            let _ = poll(&mut ends, RESEND_MILLISECONDS);
+        }
+    }
+
+    /// A message that is all header: its length, an error or a notification, and the number of the request.
+    fn send(&self, code: i32, request_number: &[u8]) {
+        let _ = (&self.0).write(&[&16u32.to_ne_bytes(), &code.to_ne_bytes(), request_number].concat());
+    }
+}

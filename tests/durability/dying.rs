@@ -1,0 +1,136 @@
+//! A daemon that is killed while one of its threads waits for the kernel, which waits for the daemon.
+
+use std::fs::{self, File};
+use std::io::Read;
+use std::os::unix::fs::FileExt;
+use std::thread;
+use std::time::Duration;
+
+use nix::errno::Errno;
+use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+
+use crate::common::*;
+
+const FILE_BYTES: u64 = 4 * MIB;
+
+/// Keeps pages on their way to the daemon. Through a system call, where a failed page is an error and no SIGBUS.
+fn dirty_a_mapping(file: &File) {
+    // SAFETY: the mapping is only handed to the kernel.
+    if let Ok(mut mapping) = unsafe { memmap2::MmapOptions::new().len(FILE_BYTES as usize).map_mut(file) } {
+        let _ = File::open("/dev/urandom").unwrap().read(&mut mapping);
+    }
+}
+
+/// Keeps pages locked until the daemon has filled them.
+fn read_afresh(file: &File) {
+    posix_fadvise(file, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED).unwrap();
+    let _ = file.read_at(&mut vec![0; FILE_BYTES as usize], 0);
+}
+
+/// The threads or processes in a directory of /proc whose status has these words.
+fn with_status(directory: &str, words: &str) -> Vec<Pid> {
+    let matching = |entry: fs::DirEntry| {
+        let id = Pid::from_raw(entry.file_name().to_str()?.parse().ok()?);
+        fs::read_to_string(entry.path().join("status")).ok()?.contains(words).then_some(id)
+    };
+    fs::read_dir(directory).unwrap().flatten().filter_map(matching).collect()
+}
+
+/// Leaves the daemon stopped if one of its threads then can't stop, and running otherwise.
+fn stop_if_stuck(mount: &Mount) -> bool {
+    let has_state = |state| !with_status(&format!("/proc/{}/task", mount.pid()), state).is_empty();
+    mount.signal(Signal::SIGSTOP);
+    wait_until("the daemon has stopped", || !has_state("State:\tR") && !has_state("State:\tS"));
+    // A wait for the disk ends by itself.
+    let is_stuck = (0..50).all(|_| {
+        thread::sleep(Duration::from_millis(5));
+        has_state("State:\tD")
+    });
+    if !is_stuck {
+        mount.signal(Signal::SIGCONT);
+    }
+    is_stuck
+}
+
+fn warden_of(mount: &Mount) -> Pid {
+    with_status("/proc", &format!("PPid:\t{}\n", mount.pid()))[0]
+}
+
+fn has_ended(process: Pid) -> bool {
+    fs::read_to_string(format!("/proc/{process}/status")).map_or(true, |status| status.contains("State:\tZ"))
+}
+
+fn kill_while_stuck(load: fn(&File), signal: Signal) {
+    let mount = Mount::new();
+    fs::write(mount.path("kept"), "acknowledged").unwrap();
+    fs::write(mount.path("busy"), random_bytes(1, FILE_BYTES)).unwrap();
+    mount.sync();
+    let (file, warden) = (open_read_write(mount.path("busy")), warden_of(&mount));
+    let syncer = mount.sandbox.spawn(mount.sandbox.script("while fsctl sync; do :; done").current_dir(&mount.dir));
+    thread::scope(|scope| {
+        scope.spawn(|| {
+            while syncer.is_running() {
+                load(&file);
+            }
+        });
+        wait_until("a thread of the daemon waits for a page", || stop_if_stuck(&mount));
+        mount.signal(signal);
+        mount.signal(Signal::SIGCONT);
+        assert_eq!(mount.wait_for_exit().status, 128 + signal as i32);
+    });
+    assert!([Errno::ENOTCONN, Errno::ECONNABORTED].contains(&errno(File::open(mount.path("kept")))));
+    wait_until("the warden has ended", || has_ended(warden));
+    drop(file);
+    mount.mount();
+    assert_content(mount.path("kept"), "acknowledged");
+    mount.assert_whole();
+}
+
+/// `kind` is the filesystem at the place where connections can be aborted.
+fn kill_in_every_way(kind: &str) {
+    with_private_mounts(|| {
+        Sandbox::new()
+            .sh(&format!("umount -q /sys/fs/fuse/connections || :; mount -t {kind} none /sys/fs/fuse/connections"));
+        kill_while_stuck(dirty_a_mapping, Signal::SIGKILL);
+        kill_while_stuck(read_afresh, Signal::SIGKILL);
+        // As a panic does.
+        kill_while_stuck(dirty_a_mapping, Signal::SIGABRT);
+    });
+}
+
+#[test]
+fn stuck_daemon_dies_where_its_connection_can_be_aborted() {
+    kill_in_every_way("fusectl");
+}
+
+#[test]
+fn stuck_daemon_dies_where_its_connection_cannot_be_aborted() {
+    kill_in_every_way("tmpfs");
+}
+
+#[test]
+fn warden_outlasts_the_signals_that_end_its_daemon_cleanly() {
+    let mount = Mount::new();
+    let warden = warden_of(&mount);
+    for signal in [Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP] {
+        kill(warden, signal).unwrap();
+    }
+    fs::write(mount.path("file"), "content").unwrap();
+    mount.sync();
+    assert!(!has_ended(warden));
+    mount.unmount();
+    wait_until("the warden has ended", || has_ended(warden));
+    assert!(!mount.log().contains("warden"), "{}", mount.log());
+}
+
+#[test]
+fn mount_outlasts_its_warden() {
+    let mount = Mount::new();
+    kill(warden_of(&mount), Signal::SIGKILL).unwrap();
+    wait_until("the daemon has noticed", || mount.log().contains("mount-warden has ended"));
+    fs::write(mount.path("file"), "content").unwrap();
+    mount.remount();
+    assert_content(mount.path("file"), "content");
+}
