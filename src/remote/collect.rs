@@ -138,8 +138,10 @@ impl Collection<'_> {
             for node in entries.iter().filter(|entry| entry.header.kind == Kind::Node) {
                 let children = split_references(&node.unpack().unwrap_or_default())?.0;
                 self.remote.progress.advance(children.len() as u64)?;
-                let is_chunk = |hash: &Hash| self.inventory.copies(hash).any(|row| row.label.kind == Kind::Chunk);
-                unread.extend(children.into_iter().filter(|hash| self.live.insert(*hash) && !is_chunk(hash)));
+                // One false label must not hide a node's children.
+                let kinds = |hash| self.inventory.copies(hash).map(|row| row.label.kind == Kind::Chunk);
+                let is_chunk = |hash| kinds(hash).reduce(|left, right| left && right) == Some(true);
+                unread.extend(children.iter().filter(|hash| self.live.insert(**hash) && !is_chunk(*hash)));
             }
         }
         Ok(())

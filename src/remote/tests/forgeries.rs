@@ -159,3 +159,17 @@ fn totals_are_counted_and_not_believed() {
     let received = take(&target, &forge(&Manifest { logical_bytes: u64::MAX, ..manifest }, None, &entries)).unwrap();
     assert_eq!(received.snapshot.root.totals, base.totals);
 }
+
+#[test]
+fn node_that_a_pack_calls_a_chunk_keeps_its_children_from_a_collection() {
+    let (volume, server) = (new_volume(), Server::default());
+    snapshot(&volume, "base", 0..200, 1000);
+    line(&server).push(&volume, &[]).unwrap();
+    let (store, root) = (volume.store(), volume.version("base").unwrap().row.root.hash);
+    let mut leaf = store.get_packed(&store.references(&root).unwrap()[1]).unwrap();
+    assert_eq!(std::mem::replace(&mut leaf.header.kind, Kind::Chunk), Kind::Node);
+    line(&server).run(|remote| Packer::run(remote, |packer| packer.add(&leaf))).unwrap();
+    assert_eq!(assert_restorable(&server, &volume), ["base"]);
+    line(&server).collect(SweepOptions { max_unused_percent: 0, ..IMPATIENT }).unwrap();
+    assert_eq!(assert_restorable(&server, &volume), ["base"]);
+}
