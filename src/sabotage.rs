@@ -14,6 +14,10 @@ pub enum Safeguard {
     RecoverySync,
     /// The sync that makes a closed store's last seal durable.
     CloseSync,
+    /// The sync that makes a scrub's zeros durable.
+    ScrubSync,
+    /// The sync that makes mended superblocks, anchors and segment headers durable.
+    MendSync,
     /// Checking the entries that an unsealed anchor depends on.
     VerifyUnsealed,
     /// Reading an entry back before deduplicating against it.

@@ -86,7 +86,7 @@ impl Service {
         let disk = Arc::new(HostDisk::open(path, options.store.writable)?);
         let volume = Store::open(disk.clone(), options.store.clone(), progress).and_then(|store| {
             if options.store.salvage {
-                crate::repair::replace_lost_commit(&store)?;
+                crate::repair::replace_lost_commit(&store, progress)?;
             }
             Volume::open(store, &options.volume)
         });

@@ -12,7 +12,7 @@ use super::{Fate, Loss, RepairOptions, RepairReport};
 use crate::check::{Findings, Surveyor};
 use crate::error::{Error, Result};
 use crate::progress::Progress;
-use crate::store::{Hash, Kind, Purpose, Store};
+use crate::store::{Hash, Kind, Purpose, Store, Unindexed};
 use crate::text::escape;
 use crate::tree::Tree;
 use crate::volume::{
@@ -20,10 +20,16 @@ use crate::volume::{
 };
 
 /// If the last commit can't be read, puts one in its place that has lost its catalog, for [`super::repair`] to find.
-pub fn replace_lost_commit(store: &Store) -> Result<()> {
+pub fn replace_lost_commit(store: &Store, progress: &Progress) -> Result<()> {
     let (Some(head), floor) = store.head() else { return Ok(()) };
     if store.check_writable().is_err() || (0..2).any(|_| Commit::read(store, &head).is_ok()) {
         return Ok(());
+    }
+    store.admit(1 << 16, Purpose::Reclaim)?;
+    if let Some(entry) = Unindexed::seek(store, progress)?.get(&head)?
+        && store.put_packed(&entry).is_ok()
+    {
+        return store.commit(head, floor);
     }
     let parent = stored_commits(store).into_iter().find(|(_, commit)| commit.sequence >= floor);
     let commit = Commit {
@@ -34,7 +40,6 @@ pub fn replace_lost_commit(store: &Store) -> Result<()> {
         next_ino: parent.map_or(2, |(_, parent)| parent.next_ino),
         next_tree: parent.map_or(2, |(_, parent)| parent.next_tree),
     };
-    store.admit(1 << 16, Purpose::Reclaim)?;
     store.commit(store.put(Kind::Commit, &commit.encode().into())?.hash(), floor)
 }
 

@@ -1,4 +1,4 @@
-//! Repairs that lose nothing: from the second copy in the store, or from another store.
+//! Repairs that lose nothing: from what the store still holds, or from another store.
 
 use hashbrown::HashSet;
 
@@ -6,7 +6,7 @@ use super::{RepairOptions, RepairReport};
 use crate::check::{Findings, commit_if_possible};
 use crate::error::{Error, Result};
 use crate::progress::Progress;
-use crate::store::{Hash, Packed, Purpose, Store, split_references};
+use crate::store::{Hash, Packed, Purpose, Store, Unindexed, split_references};
 use crate::volume::Volume;
 
 /// Entries that a source is asked for at once, and that are then all in memory.
@@ -24,6 +24,12 @@ impl Source for Store {
     }
 }
 
+impl Source for Unindexed<'_> {
+    fn entries(&self, hashes: &[Hash]) -> Result<Vec<Packed>> {
+        hashes.iter().filter_map(|hash| self.get(hash).transpose()).collect()
+    }
+}
+
 /// Takes what it heals out of `findings`. Returns the nodes that a dry run has found, which stay lost for now.
 pub fn heal(
     volume: &Volume,
@@ -32,8 +38,10 @@ pub fn heal(
     report: &mut RepairReport,
     progress: &Progress,
 ) -> Result<HashSet<Hash>> {
-    let promised = options.source.map(|source| fetch(volume, findings, source, options.dry_run, report, progress));
-    let promised = promised.transpose()?.unwrap_or_default();
+    let is_any_missing = findings.lost.keys().any(|hash| volume.store().find(hash).is_none());
+    let unindexed = is_any_missing.then(|| Unindexed::seek(volume.store(), progress)).transpose()?;
+    let sources: Vec<&dyn Source> = unindexed.iter().map(|own| own as _).chain(options.source).collect();
+    let promised = fetch(volume, findings, &sources, options.dry_run, report, progress)?;
     let maintenance = volume.store().begin_maintenance();
     for fault in maintenance.check_structure(!options.dry_run)? {
         if !report.mended.contains(&fault) {
@@ -58,7 +66,7 @@ pub fn heal(
 fn fetch(
     volume: &Volume,
     findings: &mut Findings,
-    source: &dyn Source,
+    sources: &[&dyn Source],
     dry_run: bool,
     report: &mut RepairReport,
     progress: &Progress,
@@ -69,13 +77,14 @@ fn fetch(
     loop {
         findings.lost.retain(|hash, _| !fetched.contains(hash) || promised.contains(hash));
         let wanted: Vec<Hash> = findings.lost.keys().copied().filter(|hash| asked.insert(*hash)).collect();
-        if wanted.is_empty() {
+        if wanted.is_empty() || sources.is_empty() {
             return Ok(promised);
         }
         progress.begin("fetching lost entries", wanted.len() as u64);
         let mut below = Vec::new();
         for batch in wanted.chunks(BATCH_ENTRIES) {
-            for entry in source.entries(batch)? {
+            let offered = sources.iter().map(|source| source.entries(batch)).collect::<Result<Vec<_>>>()?;
+            for entry in offered.into_iter().flatten() {
                 let (hash, kind) = (entry.header.hash, entry.header.kind);
                 let Some(content) = entry.unpack().filter(|_| batch.contains(&hash) && fetched.insert(hash)) else {
                     continue;

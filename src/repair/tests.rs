@@ -7,7 +7,7 @@ use super::*;
 use crate::check::check;
 use crate::store::disk::Disk;
 use crate::store::disk::simulated::{Operation, SimulatedDisk};
-use crate::store::{Hash, Kind, Packed, Purpose};
+use crate::store::{Hash, Kind, Packed, Purpose, Store, StoreOptions};
 use crate::volume::testing::*;
 use crate::volume::{Attributes, Blueprint, Extent, FileKind, Ino, RefKind, Workspace};
 
@@ -133,6 +133,34 @@ fn reads_that_fail_for_a_moment_cost_no_file() {
             return assert!(first > 10);
         }
     }
+}
+
+#[test]
+fn entries_that_a_rebuild_could_not_read_come_back_once_the_disk_can() {
+    let disk = new_disk();
+    let volume = open(&disk);
+    for seed in 0..5 {
+        tree(&volume, "main").write_file(format!("f{seed}").as_bytes(), &random_bytes(seed, 5000)).unwrap();
+    }
+    volume.commit().unwrap();
+    let (expected, mut fetched) = (contents(&tree(&volume, "main")).unwrap(), 0);
+    for block in disk.contents().0.written_blocks().into_iter().filter(|block| *block >= 18 * 4096) {
+        let disk = killed(&disk, false);
+        disk.observe(Some(Arc::new(move |_, event| {
+            // Two blocks in a row are both copies of a node.
+            let touches = event.offset < block + 2 * 4096 && block < event.offset + event.len;
+            let fails = event.on_data_file && event.operation == Operation::Read && touches;
+            if fails { Err(Errno::EIO.into()) } else { Ok(()) }
+        })));
+        let store = Store::open(Arc::new(disk.clone()), StoreOptions::default(), &Progress::default()).unwrap();
+        disk.observe(None);
+        replace_lost_commit(&store, &Progress::default()).unwrap();
+        let volume = open(&killed(&disk, true));
+        let report = run(&volume);
+        assert!(report.losses.is_empty() && contents(&tree(&volume, "main")).unwrap() == expected, "{report:?}");
+        fetched += report.fetched_entries;
+    }
+    assert!(fetched > 5);
 }
 
 #[test]

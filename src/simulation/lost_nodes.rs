@@ -27,7 +27,7 @@ fn destroyed(disk: &SimulatedDisk, records: &[Record], keep_index: bool) -> Simu
 /// As `fsctl repair` does it.
 fn open_and_repair(disk: &SimulatedDisk, source: Option<&Store>) -> Verdict<(Machine, RepairReport)> {
     let progress = &Progress::default();
-    replace_lost_commit(&Store::open(Arc::new(disk.clone()), StoreOptions::default(), progress)?)?;
+    replace_lost_commit(&Store::open(Arc::new(disk.clone()), StoreOptions::default(), progress)?, progress)?;
     let machine = Machine::start_cached(disk)?;
     ensure!(!check(&machine.volume, true, progress)?.is_whole(), "check misses the damage");
     let options = RepairOptions { source: source.map(|store| store as _), ..RepairOptions::default() };

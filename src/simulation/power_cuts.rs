@@ -12,12 +12,15 @@ use super::run::{Moment, Run};
 use super::step::{Blob, Edit, Step};
 use super::{During, Verdict, ensure, number_from_environment, replayably, seeds};
 use crate::error::Error;
-use crate::gc::Autopilot;
+use crate::gc::{Autopilot, Mode};
+use crate::progress::Progress;
+use crate::repair::{RepairOptions, repair};
 use crate::sabotage::Safeguard;
 use crate::store::SEGMENT_BYTES_MIN;
+use crate::store::disk::BLOCK_BYTES;
 use crate::store::disk::simulated::SimulatedDisk;
 use crate::volume::RefKind;
-use crate::volume::testing::new_disk;
+use crate::volume::testing::{new_disk, random_bytes};
 
 const FAILURES_MAX: usize = 5;
 const STEPS: usize = 60;
@@ -275,4 +278,46 @@ fn missing_close_sync_is_noticed() {
         machine.disk.after_power_cut(&mut |_| 0).contents() == machine.disk.contents()
     };
     assert!(is_all_on_disk() && !Safeguard::CloseSync.without(is_all_on_disk));
+}
+
+/// A purge ends with a scrub, and what it has reported gone must not come back.
+#[test]
+fn missing_scrub_sync_is_noticed() {
+    let stays_gone = || {
+        let (machine, secret) = (Machine::start(&new_disk()).unwrap(), random_bytes(1, 2000));
+        let is_on = |disk: &SimulatedDisk| {
+            let data = disk.contents().0;
+            data.read(0, data.size() as usize).windows(32).any(|bytes| *bytes == secret[1000..1032])
+        };
+        let main = machine.tree("main").unwrap();
+        main.write_file(b"secret", &secret).unwrap();
+        main.write_file(b"neighbour", &random_bytes(2, 2000)).unwrap();
+        machine.volume.commit().unwrap();
+        main.remove_path(b"secret").unwrap();
+        machine.collect(Mode::MarkSweep).unwrap();
+        assert!(is_on(&machine.disk), "the sweep leaves nothing to scrub");
+        machine.volume.store().begin_maintenance().scrub(&Progress::default()).unwrap();
+        assert!(!is_on(&machine.disk));
+        !is_on(&machine.disk.after_power_cut(&mut |_| 0))
+    };
+    assert!(stays_gone() && !Safeguard::ScrubSync.without(stays_gone));
+}
+
+/// A repair that only restores such a copy has nothing to commit, so no other sync follows.
+#[test]
+fn missing_mend_sync_is_noticed() {
+    let machine = Machine::start(&new_disk()).unwrap();
+    machine.collector.close().unwrap();
+    let stays_mended = |block: u64| {
+        let (mut data, index) = machine.disk.contents();
+        data.write(block * BLOCK_BYTES, &[0xff; BLOCK_BYTES as usize]);
+        let machine = Machine::start(&SimulatedDisk::holding(data, index)).unwrap();
+        let report = repair(&machine.volume, &RepairOptions::default(), &Progress::default()).unwrap();
+        assert_eq!(report.mended.len(), 1, "{report:?}");
+        Machine::start(&machine.disk.after_power_cut(&mut |_| 0)).unwrap().require_whole().is_ok()
+    };
+    // A superblock, and a header of the first segment.
+    for block in [0, 16] {
+        assert!(stays_mended(block) && !Safeguard::MendSync.without(|| stays_mended(block)), "block {block}");
+    }
 }

@@ -85,7 +85,8 @@ impl Anchor {
 pub fn read_pairs(file: &dyn File, layout: &Layout) -> [Option<(Anchor, Stage)>; 2] {
     [0, 1].map(|pair| {
         let read = |stage| {
-            let block = super::scan::read_insisting(file, Anchor::offset(pair, stage), BLOCK_BYTES as usize).ok()?;
+            let block = super::scan::read_insisting(file, Anchor::offset(pair, stage), BLOCK_BYTES as usize);
+            let block = block.inspect_err(|error| tracing::warn!("cannot read a record of a commit: {error}")).ok()?;
             Some((Anchor::decode(&block, layout)?, stage))
         };
         // Of equals, `max_by_key` takes the last: the seal.

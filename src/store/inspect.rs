@@ -138,7 +138,7 @@ impl Maintenance<'_> {
             if !(1..=durable_generation).contains(&used.generation) {
                 continue;
             }
-            let copies = SegmentHeader::read_copies(data, layout, segment).unwrap_or_default();
+            let copies = SegmentHeader::copies(data, layout, segment);
             let copies = copies.map(|copy| copy.filter(|header| header.generation == used.generation));
             // It may be a free segment whose wiping a crash cut short. Opening the store for writing mends it.
             if !(is_closed || store.options.writable) && copies.iter().any(Option::is_some) {
@@ -162,7 +162,7 @@ impl Maintenance<'_> {
             for (_, offset, block) in &faults {
                 store.vital(data.write(*offset, block).context("write to the data file"))?;
             }
-            store.sync(Safeguard::CommitSync)?;
+            store.sync(Safeguard::MendSync)?;
         }
         Ok(faults.into_iter().map(|(what, offset, _)| format!("{what} at offset {offset} is damaged")).collect())
     }

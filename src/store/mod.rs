@@ -27,6 +27,7 @@ mod space;
 mod sweep;
 #[cfg(test)]
 mod tests;
+mod unindexed;
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
@@ -56,6 +57,7 @@ pub use self::read::{Health, missing};
 pub use self::space::{Debt, Purpose};
 use self::space::{Ledger, Space};
 pub use self::sweep::{Maintenance, Swept};
+pub use self::unindexed::Unindexed;
 use crate::error::{Error, Result};
 use crate::sabotage::Safeguard;
 

@@ -13,7 +13,7 @@ use super::index::CHECKPOINT_RECORDS_DEFAULT;
 use super::layout::{Layout, PREAMBLE_BYTES, Position, SegmentId};
 use super::log::Log;
 use super::recover::Recovery;
-use super::scan::read_insisting;
+use super::scan::{read_around, read_insisting};
 use super::segment::{self, SegmentHeader};
 use super::space::Space;
 use super::{Compression, Store};
@@ -157,10 +157,7 @@ impl Store {
     /// Removes all that was written after the last commit. It may be torn, and no later scan could tell.
     fn discard_unvouched(&self, from: Position) -> Result<()> {
         // A cut may have left holes between what arrived, and a full disk takes no zeros there.
-        let blank = |offset: u64, len: u64| match self.data.read(offset, len as usize) {
-            Ok(bytes) => self.blank_as_read(offset, &bytes),
-            Err(_) => self.data.write(offset, &vec![0; len as usize]).context("write to the data file"),
-        };
+        let blank = |offset, len| self.blank_as_read(offset, &read_around(&*self.data, offset..offset + len, 0xff).0);
         blank(self.layout.offset_of(from), self.head_room_bytes(from))?;
         for segment in self.space.lock().hollow.iter().copied() {
             if !matches!(SegmentHeader::read(&*self.data, &self.layout, segment), Ok(None)) {

@@ -4,12 +4,12 @@ use std::ops::Range;
 
 use super::anchor::{self, Anchor, Stage};
 use super::disk::{Advice, BLOCK_BYTES, Disk, File};
-use super::entry::{self, Header, Life};
+use super::entry::{Header, Life};
 use super::erase::Run;
 use super::index::file::{self, Journal, Stamp};
 use super::index::{Index, Record};
 use super::layout::{Layout, Position, SegmentId, unusable};
-use super::scan::{Stretch, read_insisting};
+use super::scan::{Stretch, read_around, read_insisting};
 use super::segment::{self, SegmentHeader, Sight};
 use super::{Kind, StoreOptions};
 use crate::error::{Context, Error, Result};
@@ -128,9 +128,10 @@ impl Recovery<'_> {
     fn stints(&self, from: Position, mut to: Position, both_copies: bool) -> Result<Option<Vec<Stint>>> {
         let mut stints = Vec::new();
         while to.generation > from.generation {
-            let copies = SegmentHeader::read_copies(self.data, &self.layout, to.segment)?;
+            // A copy that can't be read is no sign of a torn write.
+            let copies = SegmentHeader::readable_copies(self.data, &self.layout, to.segment)?.into_iter();
             let copies = copies.map(|copy| copy.filter(|header| header.generation == to.generation));
-            let header = if both_copies { copies[0].and(copies[1]) } else { copies[0].or(copies[1]) };
+            let header = copies.reduce(if both_copies { Option::and } else { Option::or }).flatten();
             let Some(header) = header.filter(|_| to.offset >= segment::HEADER_BYTES) else { return Ok(None) };
             stints.push(Stint { start: Position { offset: segment::HEADER_BYTES, ..to }, end_offset: to.offset });
             to = header.previous;
@@ -210,13 +211,18 @@ impl Recovery<'_> {
     /// confirms. Zero if it is blank. Otherwise any will do to keep it until a mark has shown that nothing needs it.
     fn guess_generation(&self, segment: SegmentId, known: &[Stint]) -> Result<u64> {
         const NEAR: u64 = 256;
-        let offset = self.layout.start_of(segment) + u64::from(segment::HEADER_BYTES);
-        let first = read_insisting(self.data, offset, entry::HEADER_BYTES).context("read the data file")?;
+        let start = self.layout.start_of(segment);
+        let body = start + u64::from(segment::HEADER_BYTES)..start + self.layout.segment_bytes;
+        let (bytes, errors) = read_around(self.data, body.clone(), 0);
+        // A scrub leaves zeros where the first entries were.
+        let Some(first) = bytes.iter().position(|byte| *byte != 0) else {
+            return errors.into_iter().next().map_or(Ok(0), |error| Err(error).context("read the data file"));
+        };
         let near = |stint: &Stint| stint.start.generation.saturating_sub(NEAR)..stint.start.generation + NEAR;
         let life = |generation| Life { store_id: self.layout.store_id, generation };
-        Ok(match known.iter().flat_map(near).find(|guess| Header::decode(&first, life(*guess), offset).is_some()) {
+        let confirms = |guess: &u64| Header::decode(&bytes[first..], life(*guess), body.start + first as u64).is_some();
+        Ok(match known.iter().flat_map(near).find(confirms) {
             Some(confirmed) => confirmed,
-            None if first.iter().all(|byte| *byte == 0) => 0,
             // Headers that can't be read may be sound, and must not be written over with a made-up number.
             None => SegmentHeader::read(self.data, &self.layout, segment)?.map_or(1, |header| header.generation),
         })

@@ -96,7 +96,7 @@ impl Maintenance<'_> {
         drop(committer);
         drop(store.places.write());
         gaps.into_iter().try_for_each(|gap| store.blank(gap))?;
-        store.sync(Safeguard::EraseSync)
+        store.sync(Safeguard::ScrubSync)
     }
 }
 

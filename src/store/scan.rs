@@ -6,12 +6,29 @@ use std::ops::Range;
 use bytes::Bytes;
 
 use super::disk::{BLOCK_BYTES, File};
-use super::entry::{ALIGNMENT_BYTES, Header, Life, MAGIC, Packed, Place};
+use super::entry::{ALIGNMENT_BYTES, HEADER_BYTES, Header, Life, MAGIC, Packed, Place};
 use crate::error::{Context, Result};
 
 /// Reads, and tries once more before it calls a place unreadable.
 pub fn read_insisting(file: &dyn File, offset: u64, len: usize) -> io::Result<Vec<u8>> {
     file.read(offset, len).or_else(|_| file.read(offset, len))
+}
+
+/// Reads a range, with `filler` in place of each block that can't be read. Returns the errors of those too.
+pub fn read_around(file: &dyn File, range: Range<u64>, filler: u8) -> (Vec<u8>, Vec<io::Error>) {
+    let len = range.end.saturating_sub(range.start) as usize;
+    let mut errors = Vec::new();
+    let bytes = file.read(range.start, len).unwrap_or_else(|_| {
+        let mut bytes = Vec::with_capacity(len);
+        while bytes.len() < len {
+            let offset = range.start + bytes.len() as u64;
+            let count = (BLOCK_BYTES - offset % BLOCK_BYTES).min(range.end - offset) as usize;
+            let block = read_insisting(file, offset, count).map_err(|error| errors.push(error));
+            bytes.extend(block.unwrap_or_else(|()| vec![filler; count]));
+        }
+        bytes
+    });
+    (bytes, errors)
 }
 
 /// A stretch of one segment, in memory.
@@ -22,21 +39,20 @@ pub struct Stretch {
 }
 
 impl Stretch {
-    /// A block that can't be read counts as damaged, and reads as zeros. If none can, the disk itself has failed.
+    /// A block that can't be read counts as damaged, and reads as zeros. If none of several can, the disk has failed.
     pub fn read(file: &dyn File, life: Life, range: Range<u64>) -> Result<Self> {
-        let len = range.end.saturating_sub(range.start) as usize;
-        let bytes = file.read(range.start, len).or_else(|error| {
-            let (mut bytes, mut readable) = (Vec::with_capacity(len), false);
-            while bytes.len() < len {
-                let offset = range.start + bytes.len() as u64;
-                let count = (BLOCK_BYTES - offset % BLOCK_BYTES).min(range.end - offset) as usize;
-                let block = read_insisting(file, offset, count);
-                readable |= block.is_ok();
-                bytes.extend(block.unwrap_or_else(|_| vec![0; count]));
-            }
-            if readable || len == 0 { Ok(bytes) } else { Err(error) }
-        });
-        Ok(Self::new(bytes.context("read the data file")?.into(), life, range.start))
+        let (bytes, mut errors) = read_around(file, range.clone(), 0);
+        let blocks = range.end.div_ceil(BLOCK_BYTES).saturating_sub(range.start / BLOCK_BYTES);
+        let unreadable = errors.len() as u64;
+        match errors.pop() {
+            Some(error) if unreadable == blocks.max(2) => return Err(error).context("read the data file"),
+            Some(error) => tracing::warn!(
+                "cannot read {unreadable} blocks after offset {} of the data file: {error}; run `fsctl check`",
+                range.start
+            ),
+            None => {}
+        }
+        Ok(Self::new(bytes.into(), life, range.start))
     }
 
     pub fn new(bytes: Bytes, life: Life, start: u64) -> Self {
@@ -70,6 +86,12 @@ impl Stretch {
                 }
             }
         })
+    }
+
+    /// What is left of the entries that a void covers.
+    pub fn within(&self, void: Place) -> Self {
+        let start = void.offset + HEADER_BYTES as u64;
+        Self::new(self.bytes.slice_ref(self.bytes(start..void.end())), self.life, start)
     }
 
     /// Each copy of an entry that [`Stretch::entries`] found: None where it is damaged.

@@ -21,7 +21,7 @@ pub struct SegmentHeader {
 pub enum Sight {
     Free,
     InUse(SegmentHeader),
-    /// Each is unreadable, or holds what no write, however torn, leaves there.
+    /// Neither is intact, and one can't be read, or both hold what no write, however torn, leaves there.
     Garbled,
 }
 
@@ -45,17 +45,22 @@ impl SegmentHeader {
         (header.previous.generation < header.generation).then_some(header)
     }
 
-    /// Both copies. Fails only if neither can be read: that is no evidence of a free segment.
-    pub fn read_copies(file: &dyn File, layout: &Layout, segment: SegmentId) -> Result<[Option<Self>; 2]> {
+    /// Both copies: None where one is damaged or can't be read.
+    pub fn copies(file: &dyn File, layout: &Layout, segment: SegmentId) -> [Option<Self>; 2] {
+        read_blocks(file, layout, segment).map(|block| Self::decode(&block.ok()?, layout, segment))
+    }
+
+    /// The copies that can be read. Fails if neither can: that is no evidence of a free segment.
+    pub fn readable_copies(file: &dyn File, layout: &Layout, segment: SegmentId) -> Result<Vec<Option<Self>>> {
         match read_blocks(file, layout, segment) {
             [Err(error), Err(_)] => Err(error).context(format_args!("read the header of segment {}", segment.0)),
-            blocks => Ok(blocks.map(|block| Self::decode(&block.ok()?, layout, segment))),
+            blocks => Ok(blocks.iter().flatten().map(|block| Self::decode(block, layout, segment)).collect()),
         }
     }
 
-    /// None if the segment is free.
+    /// The newest copy that is intact.
     pub fn read(file: &dyn File, layout: &Layout, segment: SegmentId) -> Result<Option<Self>> {
-        Ok(Self::read_copies(file, layout, segment)?.into_iter().flatten().max_by_key(|header| header.generation))
+        Ok(Self::readable_copies(file, layout, segment)?.into_iter().flatten().max_by_key(|header| header.generation))
     }
 
     /// Judges by one reading, so that an error which passes can't make a segment in use look free.
@@ -63,9 +68,10 @@ impl SegmentHeader {
         const FRAME_BYTES_MAX: usize = 64;
         let blocks: Vec<Vec<u8>> = read_blocks(file, layout, segment).into_iter().flatten().collect();
         let headers = blocks.iter().filter_map(|block| Self::decode(block, layout, segment));
+        let is_wiped = |block: &Vec<u8>| block[FRAME_BYTES_MAX..].iter().all(|byte| *byte == 0);
         match headers.max_by_key(|header| header.generation) {
             Some(header) => Sight::InUse(header),
-            None if blocks.iter().any(|block| block[FRAME_BYTES_MAX..].iter().all(|byte| *byte == 0)) => Sight::Free,
+            None if blocks.len() == 2 && blocks.iter().any(is_wiped) => Sight::Free,
             None => Sight::Garbled,
         }
     }

@@ -191,6 +191,7 @@ impl Store {
         };
         unerased.extract_if(.., is_due).collect()
     }
+
     pub(super) fn position_of(&self, offset: u64) -> Position {
         let segment = self.layout.segment_at(offset);
         let generation = self.index.read().segment(segment).generation;

@@ -356,16 +356,80 @@ fn fail_reads(disk: &SimulatedDisk, range: std::ops::Range<u64>, times: u32) {
 
 #[test]
 fn read_errors_that_pass_during_a_rebuild_cost_no_segment() {
+    for is_scrubbed in [false, true] {
+        let disk = new_disk();
+        let store = open(&disk);
+        let (mut hashes, start) = (fill(&store, 0..100), store.layout.start_of(SegmentId(1)));
+        if is_scrubbed {
+            hashes.retain(|hash| store.find(hash).unwrap().1.place.offset != start + 2 * 4096);
+            assert_eq!(keep_only(&store, &hashes).entries, 1);
+            store.begin_maintenance().scrub(&Progress::default()).unwrap();
+        }
+        for times in 1..12 {
+            let disk = SimulatedDisk::holding(disk.contents().0, None);
+            fail_reads(&disk, start..start + 3 * 4096, times);
+            drop(Store::open(Arc::new(disk.clone()), StoreOptions::default(), &Progress::default()));
+            let store = open(&SimulatedDisk::holding(disk.contents().0, None));
+            assert!(hashes.iter().all(|hash| store.get(hash).is_ok()), "after {times} errors");
+        }
+    }
+}
+
+#[test]
+fn segment_with_one_header_blank_and_one_unreadable_is_not_free() {
     let disk = new_disk();
     let store = open(&disk);
     let (hashes, start) = (fill(&store, 0..100), store.layout.start_of(SegmentId(1)));
-    for times in 1..12 {
-        let disk = SimulatedDisk::holding(disk.contents().0, None);
-        fail_reads(&disk, start..start + 3 * 4096, times);
-        drop(Store::open(Arc::new(disk.clone()), StoreOptions::default(), &Progress::default()));
-        let store = open(&SimulatedDisk::holding(disk.contents().0, None));
-        assert!(hashes.iter().all(|hash| store.get(hash).is_ok()), "after {times} errors");
+    let mut data = disk.contents().0;
+    data.write(start, &[0; 4096]);
+    let disk = SimulatedDisk::holding(data, None);
+    make_unreadable(&disk, start + 4096);
+    let store = open(&disk);
+    assert!(hashes.iter().all(|hash| store.get(hash).is_ok()));
+}
+
+#[test]
+fn unreadable_header_does_not_make_an_unsealed_commit_look_torn() {
+    let disk = new_disk();
+    let store = open(&disk);
+    fill(&store, 0..2);
+    let (newer, number) = (fill(&store, 2..100), store.committer.lock().anchor.number);
+    for copy in [0, 4096] {
+        let disk = damaged_at(&disk, anchor::Anchor::offset(number, anchor::Stage::Seal), true);
+        make_unreadable(&disk, store.layout.start_of(SegmentId(1)) + copy);
+        assert_eq!(open(&disk).head().0, Some(newer[0]));
     }
+}
+
+#[test]
+fn unreadable_block_that_holds_all_of_a_segments_entries_stops_no_rebuild() {
+    let disk = new_disk();
+    let store = open(&disk);
+    let hashes = fill(&store, 0..3);
+    store.begin_maintenance().leave_open_segment().unwrap();
+    let small = store.put(Kind::Chunk, &b"small"[..].into()).unwrap().hash();
+    store.commit(hashes[0], 0).unwrap();
+    disk.remove_index();
+    make_unreadable(&disk, store.find(&small).unwrap().1.place.offset);
+    assert_eq!(open(&disk).entries(), 3);
+}
+
+#[test]
+fn entries_under_a_void_that_a_rebuild_missed_can_be_found_after_the_next() {
+    let disk = new_disk();
+    disk.set_punching(false);
+    let store = open(&disk);
+    let hashes = fill(&store, 0..8);
+    let void = store.find(&hashes[1]).unwrap().1.place.offset;
+    keep_only(&store, &[hashes[0], hashes[7]]);
+    disk.remove_index();
+    make_unreadable(&disk, void);
+    assert_eq!(open(&disk).get(&hashes[6]).unwrap(), content(6));
+    disk.remove_index();
+    disk.observe(None);
+    let store = open(&disk);
+    let found = Unindexed::seek(&store, &Progress::default()).unwrap().get(&hashes[6]).unwrap();
+    assert_eq!(found.unwrap().unpack().unwrap(), content(6));
 }
 
 #[test]
@@ -394,6 +458,8 @@ fn holes_among_unvouched_writes_need_no_space_at_the_next_open() {
     disk.data().write(tail, &[7; 5 * 4096]).unwrap();
     disk.data().punch(tail + 4096, 3 * 4096).unwrap();
     disk.take_free_space();
+    make_unreadable(&disk, tail + 4 * 4096);
     assert_eq!(open(&disk).get(&hashes[1]).unwrap(), content(1));
+    disk.observe(None);
     assert_eq!(disk.data().read(tail, 5 * 4096).unwrap(), [0; 5 * 4096]);
 }

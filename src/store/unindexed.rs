@@ -1,0 +1,49 @@
+//! Entries that lie in the data file although the index lacks them, as after a read that failed during a rebuild.
+
+use hashbrown::HashMap;
+
+use super::entry::Life;
+use super::layout::SegmentId;
+use super::scan::Stretch;
+use super::{Hash, Kind, Packed, Place, Store};
+use crate::error::Result;
+use crate::progress::Progress;
+
+pub struct Unindexed<'a> {
+    store: &'a Store,
+    places: HashMap<Hash, (Place, Life)>,
+}
+
+impl<'a> Unindexed<'a> {
+    /// Reads the whole data file.
+    pub fn seek(store: &'a Store, progress: &Progress) -> Result<Self> {
+        let (mut found, segments) = (Self { store, places: HashMap::new() }, store.segments());
+        progress.begin("looking for lost entries", segments.len() as u64);
+        for (segment, used) in (0..).map(SegmentId).zip(segments) {
+            if let Some(stretch) = store.read_segment(segment)? {
+                found.note(&stretch, store.life(used.generation));
+                // An index that was rebuilt while a void couldn't be read has put what it covers to use again.
+                for (_, void) in stretch.entries().filter(|(header, _)| header.kind == Kind::Void) {
+                    found.note(&stretch.within(void), store.life(used.generation));
+                }
+            }
+            progress.advance(1)?;
+        }
+        Ok(found)
+    }
+
+    fn note(&mut self, stretch: &Stretch, life: Life) {
+        for (header, place) in stretch.entries().filter(|(header, _)| header.kind.has_content()) {
+            if self.store.find(&header.hash).is_none() && stretch.copies(place).any(|copy| copy.is_some()) {
+                self.places.insert(header.hash, (place, life));
+            }
+        }
+    }
+
+    /// The entry, if one was found and is still intact.
+    pub fn get(&self, hash: &Hash) -> Result<Option<Packed>> {
+        let Some(&(place, life)) = self.places.get(hash) else { return Ok(None) };
+        let stretch = Stretch::read(&*self.store.data, life, place.offset..place.end())?;
+        Ok(stretch.copies(place).flatten().next())
+    }
+}
