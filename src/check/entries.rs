@@ -53,10 +53,12 @@ impl Findings {
         if !read_data {
             return Ok(());
         }
-        progress.begin("reading data", self.marks.bytes - known.bytes);
-        let records = self.marks.slots.difference(&known.slots).filter_map(|slot| store.record(Slot::at(slot)));
-        let mut chunks = records.filter(|record| record.place.kind == Kind::Chunk);
-        let mut due: Vec<Record> = Vec::new();
+        let new_chunks = || {
+            let records = self.marks.slots.difference(&known.slots).filter_map(|slot| store.record(Slot::at(slot)));
+            records.filter(|record| record.place.kind == Kind::Chunk)
+        };
+        progress.begin("reading data", new_chunks().map(|record| record.place.span_bytes()).sum());
+        let (mut chunks, mut due) = (new_chunks(), Vec::new());
         loop {
             // The next batch is on its way from the disk while this one is hashed.
             let next: Vec<Record> = chunks.by_ref().take(BATCH_CHUNKS).collect();

@@ -2,6 +2,8 @@
 
 mod entries;
 mod survey;
+#[cfg(test)]
+mod tests;
 
 use serde::Serialize;
 

@@ -9,5 +9,5 @@ pub use self::address::Address;
 pub use self::client::{Client, Console};
 pub use self::server::Server;
 pub use self::wire::Request;
-#[cfg(fuzzing)]
+#[cfg(any(test, fuzzing))]
 pub use self::wire::read_request;
