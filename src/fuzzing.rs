@@ -4,14 +4,19 @@
 //! parsers see what a forger could write, and not only what rot would.
 
 mod index;
+mod remote;
 mod script;
 mod specimen;
 mod structure;
+#[cfg(test)]
+mod tests;
+mod text;
 mod trees;
 
 use clap::Parser;
 
 pub use self::index::index;
+pub use self::remote::remote;
 use self::script::Script;
 use self::specimen::{Specimen, exercise, open};
 pub use self::structure::structure;
@@ -41,7 +46,7 @@ pub fn payload(input: &[u8]) {
     Packed::from_payload(Kind::Chunk, original.header.hash, original.header.encoding, content_bytes, payload).unpack();
 }
 
-/// A request on the control socket.
+/// A request on the control socket, and the text that people write.
 pub fn request(input: &[u8]) {
     #[derive(Parser)]
     struct Line {
@@ -58,6 +63,7 @@ pub fn request(input: &[u8]) {
         "push s3://bucket/prefix name",
         "send name --base other",
     ];
+    text::text(input);
     let _ = read_request(&mut &input[..]);
     let mut script = Script::new(input);
     let words = ["fsctl"].into_iter().chain(LINES[script.below(LINES.len())].split(' '));

@@ -17,7 +17,7 @@ mod control;
 mod courtesy;
 mod error;
 mod fs;
-#[cfg(fuzzing)]
+#[cfg(any(test, fuzzing))]
 pub mod fuzzing;
 mod gc;
 mod policy;

@@ -12,6 +12,8 @@ use crate::store::{Purpose, SEGMENT_BYTES_MIN, Store, StoreOptions};
 use crate::volume::{Blueprint, FileKind, Ino, RefKind, TreeId, Volume, VolumeOptions};
 
 pub const SUPERBLOCK_MAGIC_BYTES: usize = 8;
+/// `u::rwx,g::r-x,m::r-x,o::---`. It is parsed when a file is made in its directory.
+const ACL: &[u8] = b"\x02\0\0\0\x01\0\x07\0none\x04\0\x05\0none\x10\0\x05\0none\x20\0\0\0none";
 
 /// A closed store with every kind of entry and item, in two segments.
 pub struct Specimen {
@@ -58,6 +60,8 @@ impl Specimen {
         main.create(Ino::ROOT, Some(b"link"), &Blueprint { target: b"file", ..Blueprint::plain(FileKind::Symlink) })?;
         main.change(Purpose::Grow, 0, |workspace| {
             workspace.files.link(ino, (Ino::ROOT, b"twin"))?;
+            let directory = workspace.files.lookup_path(b"directory")?.expect("it was just made");
+            workspace.files.set_xattr(directory, b"system.posix_acl_default", ACL, None)?;
             workspace.files.set_xattr(ino, b"user.name", b"value", None)
         })?;
         volume.branch(RefKind::Snapshot, Some("snapshot"), "main")?;
@@ -91,7 +95,8 @@ impl Specimen {
 pub fn exercise(disk: &SimulatedDisk) -> bool {
     // What a forged store makes the host allocate is the host's to refuse.
     disk.set_capacity(Some(16 << 20));
-    let opened = open(disk, true).and_then(|store| replace_lost_commit(&store).and_then(|()| volume_in(store)));
+    let opened = open(disk, true)
+        .and_then(|store| replace_lost_commit(&store, &Progress::default()).and_then(|()| volume_in(store)));
     let (Ok(volume), progress) = (opened, &Progress::default()) else { return false };
     let collector = Collector::new(volume.clone());
     let is_whole = crate::check::check(&volume, true, progress).is_ok_and(|report| report.is_whole());

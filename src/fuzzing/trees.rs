@@ -55,6 +55,7 @@ pub fn trees(input: &[u8]) {
         if crate::remote::send(&volume, "snapshot", None, Some(&mut stream), progress).is_ok() {
             let _ = crate::remote::receive(&new_volume().1, &mut &stream[..], None, progress);
         }
+        super::remote::round_trip(&volume);
         let _ = merge(&volume, "fork", &MergeOptions { prefer: Some(Side::Fork), ..MergeOptions::default() }, progress);
     }
     assert!(exercise(&disk) || !input.is_empty(), "the store is put together wrongly");

@@ -34,6 +34,8 @@ pub use self::push::push;
 pub use self::repository::Remote;
 pub use self::shelf::{Shelf, delete};
 pub use self::stream::{Received, Traffic, receive, send};
+#[cfg(any(test, fuzzing))]
+pub use self::{reprieve::replace as replace_reprieve, storage::memory, wire::LABEL_BYTES, wire::PREAMBLE_BYTES};
 use crate::error::Error;
 
 /// The snapshots that a push or a pull is about.

@@ -45,7 +45,7 @@ impl<'a> Remote<'a> {
         Self::on(storage::connect(location, environment, create, progress)?, location, create, progress)
     }
 
-    pub(super) fn on(
+    pub fn on(
         storage: Box<dyn Storage + 'a>,
         location: &Location,
         create: bool,

@@ -26,6 +26,7 @@ pub struct Server {
     pub fixed_answer: Option<Creation>,
 }
 
+#[cfg(test)]
 impl Server {
     pub fn copy(&self) -> Self {
         Self { objects: Mutex::new(self.objects.lock().clone()), fixed_answer: self.fixed_answer }

@@ -2,7 +2,7 @@
 
 #[cfg(feature = "remote")]
 mod client;
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
 pub mod memory;
 #[cfg(feature = "remote")]
 mod s3;
