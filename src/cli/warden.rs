@@ -34,6 +34,8 @@ pub fn start(connection: Connection, device: u64) -> Result<()> {
     let mut command = Command::new("/proc/self/exe");
     command.arg0(NAME).arg(device.to_string()).current_dir("/").process_group(0);
     command.stdin(OwnedFd::from(other_end)).stdout(OwnedFd::from(connection)).stderr(Stdio::null());
+    // These may send the loader into the mount, which is not served yet.
+    command.env_remove("LD_LIBRARY_PATH").env_remove("LD_PRELOAD").env_remove("LD_AUDIT");
     // The warden learns of the death of the thread that started it, so that must be one that nothing can hold up.
     spawn("warden", move || match command.status() {
         Ok(status) => tracing::warn!("{NAME} has ended ({status}); `kill -9` of this daemon could now hang"),
@@ -62,9 +64,15 @@ fn keep_watch(device: u64) -> io::Result<()> {
     SigSet::all().thread_block()?;
     let death = SignalFd::new(&DEATH_SIGNAL.into())?;
     prctl::set_pdeathsig(DEATH_SIGNAL)?;
+    let daemon = std::os::unix::process::parent_id();
     lifeline.write_all(&[0])?;
     let mut news = [death.as_fd(), lifeline.as_fd()].map(|source| PollFd::new(source, PollFlags::POLLIN));
-    poll(&mut news, PollTimeout::NONE)?;
+    loop {
+        poll(&mut news, PollTimeout::NONE)?;
+        if news[1].any() != Some(false) || death.read_signal()?.is_some_and(|signal| signal.ssi_pid == daemon) {
+            break;
+        }
+    }
     // Only a daemon that still has its files can be stuck.
     if news[1].revents().is_none_or(|events| !events.contains(PollFlags::POLLHUP)) {
         connection.abort(device);

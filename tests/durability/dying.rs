@@ -111,10 +111,10 @@ fn stuck_daemon_dies_where_its_connection_cannot_be_aborted() {
 }
 
 #[test]
-fn warden_outlasts_the_signals_that_end_its_daemon_cleanly() {
+fn warden_ignores_signals_from_others() {
     let mount = Mount::new();
     let warden = warden_of(&mount);
-    for signal in [Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP] {
+    for signal in [Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP, Signal::SIGUSR1] {
         kill(warden, signal).unwrap();
     }
     fs::write(mount.path("file"), "content").unwrap();
@@ -133,4 +133,15 @@ fn mount_outlasts_its_warden() {
     fs::write(mount.path("file"), "content").unwrap();
     mount.remount();
     assert_content(mount.path("file"), "content");
+}
+
+#[test]
+fn library_path_that_leads_into_the_mount_does_not_hold_up_the_warden() {
+    let sandbox = Sandbox::new();
+    let mount = Mount::unmounted(&sandbox, "data");
+    let mut command = sandbox.command(MOLTFS);
+    command.env("LD_LIBRARY_PATH", mount.path("lib")).arg("mount").arg(&mount.store).arg(&mount.dir).arg("-f");
+    let _daemon = sandbox.spawn(&mut command);
+    wait_until("it is mounted", || is_mounted(&mount.dir));
+    sandbox.sh(&format!("mkdir {0}/lib && moltfs unmount {0}", mount.dir.display()));
 }
