@@ -26,7 +26,8 @@ pub fn replace_lost_commit(store: &Store, progress: &Progress) -> Result<()> {
         return Ok(());
     }
     store.admit(1 << 16, Purpose::Reclaim)?;
-    if let Some(entry) = Unindexed::seek(store, progress)?.get(&head)?
+    if store.find(&head).is_none()
+        && let Some(entry) = Unindexed::seek(store, progress)?.get(&head)?
         && store.put_packed(&entry).is_ok()
     {
         return store.commit(head, floor);

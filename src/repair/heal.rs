@@ -24,12 +24,6 @@ impl Source for Store {
     }
 }
 
-impl Source for Unindexed<'_> {
-    fn entries(&self, hashes: &[Hash]) -> Result<Vec<Packed>> {
-        hashes.iter().filter_map(|hash| self.get(hash).transpose()).collect()
-    }
-}
-
 /// Takes what it heals out of `findings`. Returns the nodes that a dry run has found, which stay lost for now.
 pub fn heal(
     volume: &Volume,
@@ -38,10 +32,7 @@ pub fn heal(
     report: &mut RepairReport,
     progress: &Progress,
 ) -> Result<HashSet<Hash>> {
-    let is_any_missing = findings.lost.keys().any(|hash| volume.store().find(hash).is_none());
-    let unindexed = is_any_missing.then(|| Unindexed::seek(volume.store(), progress)).transpose()?;
-    let sources: Vec<&dyn Source> = unindexed.iter().map(|own| own as _).chain(options.source).collect();
-    let promised = fetch(volume, findings, &sources, options.dry_run, report, progress)?;
+    let promised = fetch(volume, findings, options.source, options.dry_run, report, progress)?;
     let maintenance = volume.store().begin_maintenance();
     for fault in maintenance.check_structure(!options.dry_run)? {
         if !report.mended.contains(&fault) {
@@ -66,31 +57,37 @@ pub fn heal(
 fn fetch(
     volume: &Volume,
     findings: &mut Findings,
-    sources: &[&dyn Source],
+    source: Option<&dyn Source>,
     dry_run: bool,
     report: &mut RepairReport,
     progress: &Progress,
 ) -> Result<HashSet<Hash>> {
     let store = volume.store();
     let (mut asked, mut fetched, mut promised) = (HashSet::new(), HashSet::new(), HashSet::new());
+    let mut unindexed = None;
     // A node that comes back may name more that is lost, so this goes down level by level.
     loop {
         findings.lost.retain(|hash, _| !fetched.contains(hash) || promised.contains(hash));
         let wanted: Vec<Hash> = findings.lost.keys().copied().filter(|hash| asked.insert(*hash)).collect();
-        if wanted.is_empty() || sources.is_empty() {
+        if wanted.is_empty() {
             return Ok(promised);
+        }
+        if unindexed.is_none() && wanted.iter().any(|hash| store.find(hash).is_none()) {
+            unindexed = Some(Unindexed::seek(store, progress)?);
         }
         progress.begin("fetching lost entries", wanted.len() as u64);
         let mut below = Vec::new();
         for batch in wanted.chunks(BATCH_ENTRIES) {
-            let offered = sources.iter().map(|source| source.entries(batch)).collect::<Result<Vec<_>>>()?;
-            for entry in offered.into_iter().flatten() {
+            let own = batch.iter().filter_map(|hash| unindexed.as_ref()?.get(hash).transpose());
+            let own = own.collect::<Result<Vec<_>>>()?.into_iter().map(|entry| (entry, Purpose::Reclaim));
+            let foreign = source.map_or(Ok(Vec::new()), |source| source.entries(batch))?;
+            for (entry, purpose) in own.chain(foreign.into_iter().map(|entry| (entry, Purpose::Grow))) {
                 let (hash, kind) = (entry.header.hash, entry.header.kind);
                 let Some(content) = entry.unpack().filter(|_| batch.contains(&hash) && fetched.insert(hash)) else {
                     continue;
                 };
                 if !dry_run {
-                    volume.make_room(2 * entry.payload.len() as u64, Purpose::Grow)?;
+                    volume.make_room(2 * entry.payload.len() as u64, purpose)?;
                     // It needs no pin: the held commit leads to it.
                     drop(store.put_packed(&entry)?);
                 }

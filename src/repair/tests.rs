@@ -155,7 +155,10 @@ fn entries_that_a_rebuild_could_not_read_come_back_once_the_disk_can() {
         let store = Store::open(Arc::new(disk.clone()), StoreOptions::default(), &Progress::default()).unwrap();
         disk.observe(None);
         replace_lost_commit(&store, &Progress::default()).unwrap();
-        let volume = open(&killed(&disk, true));
+        let disk = killed(&disk, true);
+        let volume = open(&disk);
+        disk.take_free_space();
+        let _debt = volume.store().owe(volume.store().statistics().unwrap().writable_bytes);
         let report = run(&volume);
         assert!(report.losses.is_empty() && contents(&tree(&volume, "main")).unwrap() == expected, "{report:?}");
         fetched += report.fetched_entries;

@@ -112,24 +112,50 @@ impl Store {
     }
 }
 
+/// A damaged copy of a superblock, a closed store's anchor or a segment header. The other copy is in use.
+pub(super) struct Fault {
+    what: String,
+    pub offset: u64,
+    sound_block: Vec<u8>,
+}
+
 impl Maintenance<'_> {
-    /// Describes each damaged copy of a superblock, a closed store's anchor or a segment header. The other copy is
-    /// in use, so nothing is lost; with `mend`, the damaged one is written again.
+    /// Describes each damaged copy of what frames the entries. With `mend`, it is written again.
     pub fn check_structure(&self, mend: bool) -> Result<Vec<String>> {
+        let faults = self.faults();
+        if mend {
+            self.mend(&faults)?;
+        }
+        Ok(faults.iter().map(|Fault { what, offset, .. }| format!("{what} at offset {offset} is damaged")).collect())
+    }
+
+    pub(super) fn mend(&self, faults: &[Fault]) -> Result<()> {
+        let store = self.store;
+        if faults.is_empty() {
+            return Ok(());
+        }
+        store.check_writable()?;
+        for fault in faults {
+            store.vital(store.data.write(fault.offset, &fault.sound_block).context("write to the data file"))?;
+        }
+        store.sync(Safeguard::MendSync)
+    }
+
+    pub(super) fn faults(&self) -> Vec<Fault> {
         let store = self.store;
         let (data, layout) = (&*store.data, &store.layout);
         let committer = store.committer.lock();
-        let mut faults: Vec<(String, u64, Vec<u8>)> = Vec::new();
+        let mut faults = Vec::new();
         for (offset, block) in layout.superblocks() {
             if data.read(offset, block.len()).ok().as_ref() != Some(&block) {
-                faults.push(("a superblock".into(), offset, block));
+                faults.push(Fault { what: "a superblock".into(), offset, sound_block: block });
             }
         }
         // After a crash, an anchor may be torn and no worse. Opening the store for writing replaces it.
         for stage in [Stage::Proposal, Stage::Seal].into_iter().filter(|_| committer.anchor.closed) {
             let (offset, block) = (Anchor::offset(committer.anchor.number, stage), committer.anchor.encode(layout));
             if data.read(offset, block.len()).ok().as_ref() != Some(&block) {
-                faults.push(("an anchor".into(), offset, block));
+                faults.push(Fault { what: "an anchor".into(), offset, sound_block: block });
             }
         }
         let (durable_generation, is_closed) = (committer.anchor.to.generation, committer.anchor.closed);
@@ -149,21 +175,13 @@ impl Maintenance<'_> {
                 .or(copies[1])
                 .unwrap_or(SegmentHeader { generation: used.generation, previous: Default::default() });
             for (copy, _) in (0..).zip(copies).filter(|(_, header)| header.is_none()) {
-                let block = good.encode(layout, segment)[..BLOCK_BYTES as usize].to_vec();
-                faults.push((
-                    format!("a header of segment {}", segment.0),
-                    layout.start_of(segment) + copy * BLOCK_BYTES,
-                    block,
-                ));
+                faults.push(Fault {
+                    what: format!("a header of segment {}", segment.0),
+                    offset: layout.start_of(segment) + copy * BLOCK_BYTES,
+                    sound_block: good.encode(layout, segment)[..BLOCK_BYTES as usize].to_vec(),
+                });
             }
         }
-        if mend && !faults.is_empty() {
-            store.check_writable()?;
-            for (_, offset, block) in &faults {
-                store.vital(data.write(*offset, block).context("write to the data file"))?;
-            }
-            store.sync(Safeguard::MendSync)?;
-        }
-        Ok(faults.into_iter().map(|(what, offset, _)| format!("{what} at offset {offset} is damaged")).collect())
+        faults
     }
 }

@@ -133,7 +133,7 @@ impl Store {
             // The next anchor's sync covers this, and nothing is appended before it.
             self.discard_unvouched(Position { offset, ..last.to })?;
         }
-        if has_headers_to_mend && let Err(error) = self.begin_maintenance().check_structure(true) {
+        if has_headers_to_mend && let Err(error) = self.mend_headers() {
             // With an index, the next open doesn't come here, so a block that takes no write can't keep the store shut.
             let contents = self.index.read().contents();
             self.write_checkpoint(&mut self.committer.lock(), &contents);
@@ -152,6 +152,14 @@ impl Store {
         }
         self.recover_reserve(!last.closed);
         Ok(())
+    }
+
+    /// A block that can't be read is left to a repair: it may be sound, and it may take no write.
+    fn mend_headers(&self) -> Result<()> {
+        let maintenance = self.begin_maintenance();
+        let mut faults = maintenance.faults();
+        faults.retain(|fault| read_insisting(&*self.data, fault.offset, BLOCK_BYTES as usize).is_ok());
+        maintenance.mend(&faults)
     }
 
     /// Removes all that was written after the last commit. It may be torn, and no later scan could tell.

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::anchor::{self, Anchor, Stage};
 use super::disk::{Advice, BLOCK_BYTES, Disk, File};
-use super::entry::{Header, Life};
+use super::entry::{ALIGNMENT_BYTES, Header, Life, MAGIC};
 use super::erase::Run;
 use super::index::file::{self, Journal, Stamp};
 use super::index::{Index, Record};
@@ -207,25 +207,31 @@ impl Recovery<'_> {
         Ok(recovered)
     }
 
-    /// For a segment that has lost both headers: the generation, near a known one, that its first entry's checksum
-    /// confirms. Zero if it is blank. Otherwise any will do to keep it until a mark has shown that nothing needs it.
+    /// For a segment that has lost both headers: the generation, near a known one, that the checksum of one of its first
+    /// entries confirms. Zero if it is blank. Otherwise any will do to keep it until a mark shows that nothing needs it.
     fn guess_generation(&self, segment: SegmentId, known: &[Stint]) -> Result<u64> {
         const NEAR: u64 = 256;
+        const ENTRIES_TRIED: usize = 4;
         let start = self.layout.start_of(segment);
         let body = start + u64::from(segment::HEADER_BYTES)..start + self.layout.segment_bytes;
-        let (bytes, errors) = read_around(self.data, body.clone(), 0);
-        // A scrub leaves zeros where the first entries were.
-        let Some(first) = bytes.iter().position(|byte| *byte != 0) else {
-            return errors.into_iter().next().map_or(Ok(0), |error| Err(error).context("read the data file"));
-        };
+        let (bytes, mut errors) = read_around(self.data, body.clone(), 0);
+        // A scrub leaves zeros where the very first were.
+        let starts = (0..bytes.len()).step_by(ALIGNMENT_BYTES).filter(|at| bytes[*at..].starts_with(&MAGIC));
+        let starts: Vec<usize> = starts.take(ENTRIES_TRIED).collect();
         let near = |stint: &Stint| stint.start.generation.saturating_sub(NEAR)..stint.start.generation + NEAR;
-        let life = |generation| Life { store_id: self.layout.store_id, generation };
-        let confirms = |guess: &u64| Header::decode(&bytes[first..], life(*guess), body.start + first as u64).is_some();
-        Ok(match known.iter().flat_map(near).find(confirms) {
-            Some(confirmed) => confirmed,
-            // Headers that can't be read may be sound, and must not be written over with a made-up number.
-            None => SegmentHeader::read(self.data, &self.layout, segment)?.map_or(1, |header| header.generation),
-        })
+        let is_confirmed = |&generation: &u64| {
+            let life = Life { store_id: self.layout.store_id, generation };
+            starts.iter().any(|at| Header::decode(&bytes[*at..], life, body.start + *at as u64).is_some())
+        };
+        match (known.iter().flat_map(near).find(is_confirmed), errors.pop()) {
+            (Some(confirmed), _) => Ok(confirmed),
+            // What can't be read may be sound, and must not be made worthless by a made-up number.
+            (None, Some(error)) => Err(error).context("read the data file"),
+            (None, None) if bytes.iter().all(|byte| *byte == 0) => Ok(0),
+            (None, None) => {
+                Ok(SegmentHeader::read(self.data, &self.layout, segment)?.map_or(1, |read| read.generation))
+            }
+        }
     }
 
     fn index_stints(&self, recovered: &mut Recovered, stints: &[Stint]) -> Result<()> {

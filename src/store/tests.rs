@@ -376,6 +376,34 @@ fn read_errors_that_pass_during_a_rebuild_cost_no_segment() {
 }
 
 #[test]
+fn read_errors_that_pass_give_a_segment_without_headers_no_false_generation() {
+    let disk = new_disk();
+    let store = open(&disk);
+    let (hashes, start) = (fill(&store, 0..100), store.layout.start_of(SegmentId(1)));
+    let disk = damaged_at(&damaged_at(&disk, start, false), start + 4096, false);
+    fail_reads(&disk, start + 2 * 4096..start + 3 * 4096, 3);
+    drop(open(&disk));
+    let store = open(&SimulatedDisk::holding(disk.contents().0, None));
+    assert!(hashes.iter().all(|hash| store.get(hash).is_ok()));
+}
+
+#[test]
+fn free_segment_with_a_header_block_that_takes_no_read_or_write_stops_no_rebuild() {
+    let disk = new_disk();
+    disk.set_punching(false);
+    let store = open(&disk);
+    let (hashes, start) = (fill(&store, 0..100), store.layout.start_of(SegmentId(1)));
+    keep_only(&store, &[hashes[0], hashes[99]]);
+    disk.remove_index();
+    disk.observe(Some(Arc::new(move |_, event| {
+        let touches = event.on_data_file && event.offset < start + 4096 && start < event.offset + event.len;
+        let fails = touches && event.operation != disk::simulated::Operation::Allocate;
+        if fails { Err(std::io::Error::from_raw_os_error(libc::EIO)) } else { Ok(()) }
+    })));
+    assert_eq!(open(&disk).get(&hashes[99]).unwrap(), content(99));
+}
+
+#[test]
 fn segment_with_one_header_blank_and_one_unreadable_is_not_free() {
     let disk = new_disk();
     let store = open(&disk);
@@ -428,6 +456,10 @@ fn entries_under_a_void_that_a_rebuild_missed_can_be_found_after_the_next() {
     disk.remove_index();
     disk.observe(None);
     let store = open(&disk);
+    let start = store.layout.start_of(SegmentId(1));
+    store.begin_maintenance().leave_open_segment().unwrap();
+    fill(&store, 8..10);
+    fail_reads(&disk, start..start + store.layout.segment_bytes, u32::MAX);
     let found = Unindexed::seek(&store, &Progress::default()).unwrap().get(&hashes[6]).unwrap();
     assert_eq!(found.unwrap().unpack().unwrap(), content(6));
 }

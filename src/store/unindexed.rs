@@ -15,12 +15,12 @@ pub struct Unindexed<'a> {
 }
 
 impl<'a> Unindexed<'a> {
-    /// Reads the whole data file.
+    /// Reads the whole data file, as far as it can be read.
     pub fn seek(store: &'a Store, progress: &Progress) -> Result<Self> {
         let (mut found, segments) = (Self { store, places: HashMap::new() }, store.segments());
         progress.begin("looking for lost entries", segments.len() as u64);
         for (segment, used) in (0..).map(SegmentId).zip(segments) {
-            if let Some(stretch) = store.read_segment(segment)? {
+            if let Ok(Some(stretch)) = store.read_segment(segment).inspect_err(|error| tracing::warn!("{error}")) {
                 found.note(&stretch, store.life(used.generation));
                 // An index that was rebuilt while a void couldn't be read has put what it covers to use again.
                 for (_, void) in stretch.entries().filter(|(header, _)| header.kind == Kind::Void) {
