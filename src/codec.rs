@@ -17,6 +17,7 @@ pub trait Encode {
 }
 
 impl Encode for Vec<u8> {
+    #[inline]
     fn put_number(&mut self, mut number: u64) {
         while number >= 0x80 {
             self.push(number as u8 | 0x80);
@@ -25,6 +26,7 @@ impl Encode for Vec<u8> {
         self.push(number as u8);
     }
 
+    #[inline]
     fn put_string(&mut self, bytes: &[u8]) {
         self.put_number(bytes.len() as u64);
         self.extend_from_slice(bytes);
@@ -48,6 +50,7 @@ impl<'a> Reader<'a> {
         Error::damaged(format!("malformed {}", self.what))
     }
 
+    #[inline]
     pub fn require(&self, holds: bool) -> Result<()> {
         if holds { Ok(()) } else { Err(self.malformed()) }
     }
@@ -60,6 +63,7 @@ impl<'a> Reader<'a> {
         std::mem::take(&mut self.rest)
     }
 
+    #[inline]
     pub fn bytes(&mut self, len: usize) -> Result<&'a [u8]> {
         let (head, rest) = self.rest.split_at_checked(len).ok_or_else(|| self.malformed())?;
         self.rest = rest;
@@ -77,7 +81,19 @@ impl<'a> Reader<'a> {
     }
 
     /// A number that must fit `T`.
+    #[inline]
     pub fn number<T: TryFrom<u64>>(&mut self) -> Result<T> {
+        let number = match self.rest.split_first() {
+            Some((&byte, rest)) if byte < 0x80 => {
+                self.rest = rest;
+                byte.into()
+            }
+            _ => self.long_number()?,
+        };
+        T::try_from(number).map_err(|_| self.malformed())
+    }
+
+    fn long_number(&mut self) -> Result<u64> {
         let mut number = 0u64;
         for shift in (0..64).step_by(7) {
             let byte = self.byte()?;
@@ -87,7 +103,7 @@ impl<'a> Reader<'a> {
                 break;
             }
         }
-        T::try_from(number).map_err(|_| self.malformed())
+        Ok(number)
     }
 
     pub fn signed(&mut self) -> Result<i64> {
@@ -95,6 +111,7 @@ impl<'a> Reader<'a> {
         Ok((number >> 1) as i64 ^ -((number & 1) as i64))
     }
 
+    #[inline]
     pub fn string(&mut self) -> Result<&'a [u8]> {
         let len = self.number()?;
         self.bytes(len)

@@ -25,6 +25,12 @@ pub struct Leaf {
 }
 
 impl Leaf {
+    /// An empty leaf that is about to be filled.
+    pub fn with_room(links: usize) -> Self {
+        let (cells, bytes) = (Vec::with_capacity(LEAF_BYTES_MAX / 16), Vec::with_capacity(LEAF_BYTES_MAX));
+        Self { cells, bytes, links: Vec::with_capacity(links), size_bytes: 0 }
+    }
+
     pub fn count(&self) -> usize {
         self.cells.len()
     }
@@ -68,6 +74,16 @@ impl Leaf {
         if self.bytes.len() + self.links.len() * 32 > self.size_bytes + LEAF_BYTES_MAX / 2 {
             *self = self.slice(0..self.count());
         }
+        // Doubling would waste most of the memory of a leaf that is changed once.
+        if self.bytes.spare_capacity_mut().len() < key.len() + value.len() {
+            self.bytes.reserve_exact(key.len() + value.len() + self.bytes.len() / 4);
+        }
+        self.push(key, value, link);
+        self.cells[index..].rotate_right(1);
+    }
+
+    #[inline]
+    pub fn push(&mut self, key: &[u8], value: &[u8], link: Option<Link>) {
         let link = link.map_or(NO_LINK, |link| {
             self.links.push(Some(link));
             self.links.len() as u32 - 1
@@ -75,12 +91,8 @@ impl Leaf {
         let start = self.bytes.len() as u32;
         self.bytes.extend_from_slice(key);
         self.bytes.extend_from_slice(value);
-        self.cells.insert(index, Cell { start, key_bytes: key.len() as u32, value_bytes: value.len() as u32, link });
-        self.size_bytes += self.item_bytes(index);
-    }
-
-    pub fn push(&mut self, key: &[u8], value: &[u8], link: Option<Link>) {
-        self.insert(self.count(), key, value, link);
+        self.cells.push(Cell { start, key_bytes: key.len() as u32, value_bytes: value.len() as u32, link });
+        self.size_bytes += self.item_bytes(self.count() - 1);
     }
 
     pub fn remove(&mut self, index: usize) {
@@ -98,12 +110,6 @@ impl Leaf {
         let mut leaf = Self::default();
         leaf.append(self, range);
         leaf
-    }
-
-    pub fn shrink_to_fit(&mut self) {
-        self.cells.shrink_to_fit();
-        self.bytes.shrink_to_fit();
-        self.links.shrink_to_fit();
     }
 
     /// Splits an overfull leaf, and returns the leaves that follow it. One that grows at its end is left nearly full.

@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, OnceLock};
 
-use super::leaf::Leaf;
+use super::leaf::{LEAF_BYTES_MAX, Leaf};
 use super::{KEY_BYTES_MAX, Link, VALUE_BYTES_MAX};
 use crate::codec::{Encode, Reader};
 use crate::error::Result;
@@ -68,15 +68,19 @@ impl From<Body> for Child {
 
 /// Keys are stored as what they add to the one before.
 fn put_key(body: &mut Vec<u8>, previous: &[u8], key: &[u8]) {
-    let shared = previous.iter().zip(key).take_while(|(left, right)| left == right).count();
+    // Most begin with the same inode number.
+    let skipped = if previous.first_chunk::<8>().is_some_and(|word| key.first_chunk() == Some(word)) { 8 } else { 0 };
+    let same = previous[skipped..].iter().zip(&key[skipped..]).take_while(|(left, right)| left == right);
+    let shared = skipped + same.count();
     body.put_number(shared as u64);
     body.put_string(&key[shared..]);
 }
 
 fn take_key(reader: &mut Reader<'_>, key: &mut Vec<u8>) -> Result<()> {
     let (shared, rest): (usize, _) = (reader.number()?, reader.string()?);
-    reader
-        .require(key.get(shared..).is_some_and(|previous| previous < rest) && shared + rest.len() <= KEY_BYTES_MAX)?;
+    // The first bytes decide, unless the writer has shared less than it could.
+    let is_greater = |previous: &[u8]| previous.first() < rest.first() || previous < rest;
+    reader.require(key.get(shared..).is_some_and(is_greater) && shared + rest.len() <= KEY_BYTES_MAX)?;
     key.truncate(shared);
     key.extend_from_slice(rest);
     Ok(())
@@ -123,18 +127,18 @@ impl Node {
         let (level, mut key) = (reader.byte()?, Vec::new());
         let mut references = references.into_iter();
         if level == 0 {
-            let mut leaf = Leaf::default();
+            let mut leaf = Leaf::with_room(references.len());
             while !reader.is_empty() {
                 take_key(&mut reader, &mut key)?;
                 let tag: usize = reader.number()?;
                 let link = if tag & 1 == 1 { Some(references.next().ok_or_else(|| reader.malformed())?) } else { None };
                 leaf.push(&key, reader.bytes(tag >> 1)?, link.map(Link::Stored));
                 reader.require(tag >> 1 <= VALUE_BYTES_MAX)?;
-                reader.require(leaf.count() == 1 || leaf.size_bytes() <= super::leaf::LEAF_BYTES_MAX)?;
+                reader.require(leaf.count() == 1 || leaf.size_bytes() <= LEAF_BYTES_MAX)?;
             }
             reader.require(references.next().is_none())?;
-            leaf.shrink_to_fit();
-            return Ok(Body::Leaf(leaf).into());
+            // A clone takes no more memory than it needs.
+            return Ok(Body::Leaf(leaf.clone()).into());
         }
         reader.require(level <= LEVEL_MAX && (1..=BRANCH_CHILDREN_MAX).contains(&references.len()))?;
         let separators = (1..references.len()).map(|_| take_key(&mut reader, &mut key).map(|()| Key::from(&key[..])));

@@ -37,6 +37,8 @@ pub struct Transaction<'a> {
     /// The rows, as they were, whose trees this deletes or gives another root.
     upset: Vec<Ref>,
     pins: Vec<Pin>,
+    /// The trees as they were stored. Holding them has their nodes freed outside the live trees' locks.
+    cuts: Vec<Files>,
 }
 
 impl Transaction<'_> {
@@ -189,6 +191,7 @@ impl Volume {
             forget_history: false,
             upset: Vec::new(),
             pins: Vec::new(),
+            cuts: Vec::new(),
         };
         let mut locked: Vec<_> = trees.iter().map(|tree| (tree, tree.state.write())).collect();
         let outcome = self.run(head, &mut locked, &mut transaction, work);
@@ -232,9 +235,9 @@ impl Volume {
         locked.retain(|(tree, _)| transaction.frozen.contains(&tree.id));
 
         self.shared.pipeline.drain();
-        for (id, files, debt) in &mut cuts {
-            transaction.take_in(*id, files)?;
-            debt.set(0);
+        for (id, files, _debt) in cuts {
+            transaction.take_in(id, &files)?;
+            transaction.cuts.push(files);
         }
         let result = work(transaction)?;
 
