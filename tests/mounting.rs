@@ -363,3 +363,10 @@ fn daemon_of_root_opens_paths_for_root_and_not_for_the_store_s_owner() {
         mount.fsctl(arguments).succeeds();
     }
 }
+
+#[test]
+fn mount_of_root_reads_further_ahead() {
+    require_root("to set a mount's read-ahead");
+    let mount = Mount::new();
+    mount.sandbox.sh("test $(cat /sys/class/bdi/$(mountpoint -d data.mnt)/read_ahead_kb) = 512");
+}

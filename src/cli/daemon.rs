@@ -78,6 +78,7 @@ impl Daemon {
         let server = Server::bind(service, &socket)?;
         if let Some(entry) = MountEntry::at(directory)? {
             server.link(&Address::of_mount(&entry).own_path("sock")?)?;
+            entry.widen_read_ahead();
             if let Err(error) = warden::start(mount.connection()?, entry.device) {
                 tracing::warn!("{error}; `kill -9` of this daemon could hang");
             }

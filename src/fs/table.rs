@@ -64,6 +64,14 @@ impl MountEntry {
         Ok(Self::all()?.into_iter().filter(holds).max_by_key(|mount| mount.directory.as_os_str().len()))
     }
 
+    /// Has the kernel read this mount's files in larger requests, if this user may ask for that.
+    pub fn widen_read_ahead(&self) {
+        // More gains nothing for a stream, and costs each fault in a mapping.
+        const KIB: &str = "512";
+        let (major, minor) = (nix::sys::stat::major(self.device), nix::sys::stat::minor(self.device));
+        let _ = std::fs::write(format!("/sys/class/bdi/{major}:{minor}/read_ahead_kb"), KIB);
+    }
+
     /// The directories at which the filesystem of this mount appears, bind mounts included.
     pub fn appearances(&self) -> Result<Vec<PathBuf>> {
         Ok(Self::all()?.into_iter().filter(|mount| mount.device == self.device).map(|mount| mount.directory).collect())
