@@ -370,3 +370,26 @@ fn mount_of_root_reads_further_ahead() {
     let mount = Mount::new();
     mount.sandbox.sh("test $(cat /sys/class/bdi/$(mountpoint -d data.mnt)/read_ahead_kb) = 512");
 }
+
+fn cached_bytes(path: &std::path::Path) -> u64 {
+    // SAFETY: the mapping is never read, and `states` has a byte for each of its pages.
+    unsafe {
+        let mapping = memmap2::Mmap::map(&fs::File::open(path).unwrap()).unwrap();
+        let page_bytes = libc::sysconf(libc::_SC_PAGESIZE) as usize;
+        let mut states = vec![0; mapping.len().div_ceil(page_bytes)];
+        assert_eq!(libc::mincore(mapping.as_ptr().cast_mut().cast(), mapping.len(), states.as_mut_ptr()), 0);
+        (states.iter().filter(|state| *state & 1 == 1).count() * page_bytes) as u64
+    }
+}
+
+#[test]
+fn long_stream_is_not_cached_by_the_host_as_well() {
+    let (mount, content) = (Mount::on_ext4(320 * MIB, ""), random_bytes(1, 192 * MIB));
+    fs::write(mount.path("file"), &content).unwrap();
+    mount.unmount();
+    mount.sandbox.sh(&format!("dd if={} iflag=nocache count=0", mount.store.display()));
+    mount.mount();
+    assert_content(mount.path("file"), &content);
+    let cached = cached_bytes(&mount.store);
+    assert!(cached < 96 * MIB, "{} MiB", cached / MIB);
+}

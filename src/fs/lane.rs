@@ -25,7 +25,7 @@ const REQUEST_ON_RIDE_CREDIT: i64 = 10;
 const OTHER_REQUEST_CREDIT: i64 = 2;
 const ENDED_RIDE_CREDIT: i64 = -2000;
 const CREDIT_MAX: i64 = 10_000;
-/// The caller's core is looked up after a gap this long, which may mean that it has moved, and once in so many requests.
+/// The caller's core is looked up after a gap this long, in which it may have moved, and once in so many requests.
 const LOOK_GAP: Duration = Duration::from_micros(50);
 const LOOK_REQUESTS: u64 = 32;
 /// In a thread's `stat`, counted from after its name.

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use super::disk::Advice;
 use super::entry::HEADER_BYTES;
 use super::payload::Pieces;
-use super::{Hash, Kind, Packed, Record, Store, split_references};
+use super::{Encoding, Hash, Kind, Packed, Record, Store, split_references};
 use crate::error::{Context, Error, Result};
 
 /// The state of an entry that can be read.
@@ -36,6 +36,32 @@ impl Store {
         let pieces = Pieces::covering(range, content_bytes, place.payload_bytes as usize)?;
         let offset = place.offset + (HEADER_BYTES + pieces.stored.start) as u64;
         pieces.verify(hash, &self.read_through_log(generation, offset, pieces.stored.len()).ok()?)
+    }
+
+    /// Chunks for a reader who wants each just once, in few reads if they lie together. None for one that is damaged.
+    pub fn get_chunks_once(&self, hashes: &[Hash]) -> impl Iterator<Item = Option<Bytes>> {
+        // These are read one after the other. More are better left to the host, which fetches them all at once.
+        const RUNS_MAX: usize = 3;
+        let located: Vec<_> = hashes.iter().map(|hash| self.locate(hash).ok()).collect();
+        let mut runs = runs_of(located.iter().flatten().map(|(record, _)| *record));
+        if runs.len() > RUNS_MAX {
+            runs.drain(..).for_each(|run| self.data.advise(run.start, run.end - run.start, Advice::Fetch));
+        }
+        // They may be moving meanwhile, or not be in the file yet. Their hashes will tell.
+        let read = |run: Range<u64>| Some((run.clone(), self.disk.read_once(run).ok()?));
+        let runs: Vec<(Range<u64>, Bytes)> = runs.into_iter().filter_map(read).collect();
+        located.into_iter().map(move |located| {
+            let (Record { hash, place }, generation) = located?;
+            let from_run = || {
+                let (run, bytes) = runs.iter().find(|(run, _)| run.contains(&place.offset))?;
+                let bytes = bytes.slice((place.offset - run.start) as usize..);
+                let entry = Packed::decode(&bytes, self.life(generation), place.offset)?;
+                // A plain chunk would keep the whole run in memory.
+                let is_wanted = (entry.header.kind, entry.header.hash) == (Kind::Chunk, hash);
+                (is_wanted && entry.header.encoding != Encoding::Plain).then(|| entry.unpack())?
+            };
+            from_run().or_else(|| self.get_as(Kind::Chunk, &hash).ok())
+        })
     }
 
     /// An entry as it is stored, checked against its payload's checksum.
@@ -69,14 +95,7 @@ impl Store {
 
     /// Asks the host to start reading these entries.
     pub fn prefetch(&self, records: impl IntoIterator<Item = Record>) {
-        // Neighbours are asked for together, with the small gaps between them.
-        const GAP_BYTES_MAX: u64 = 64 << 10;
-        let mut ranges: Vec<_> =
-            records.into_iter().map(|Record { place, .. }| (place.offset, place.offset + place.copy_bytes())).collect();
-        ranges.sort_unstable();
-        for run in ranges.chunk_by(|left, right| right.0 <= left.1 + GAP_BYTES_MAX) {
-            self.data.advise(run[0].0, run[run.len() - 1].1 - run[0].0, Advice::Fetch);
-        }
+        runs_of(records).into_iter().for_each(|run| self.data.advise(run.start, run.end - run.start, Advice::Fetch));
     }
 
     fn first_good_copy<T>(&self, hash: &Hash, accept: impl Fn(Packed) -> Option<T>) -> Result<T> {
@@ -118,6 +137,16 @@ impl Store {
         });
         work(&record, &mut copies)
     }
+}
+
+/// The ranges of the data file that hold these entries. Neighbours share one, with the small gaps between them.
+fn runs_of(records: impl IntoIterator<Item = Record>) -> Vec<Range<u64>> {
+    const GAP_BYTES_MAX: u64 = 128 << 10;
+    let mut ranges: Vec<_> =
+        records.into_iter().map(|Record { place, .. }| (place.offset, place.offset + place.copy_bytes())).collect();
+    ranges.sort_unstable();
+    let runs = ranges.chunk_by(|left, right| right.0 <= left.1 + GAP_BYTES_MAX);
+    runs.map(|run| run[0].0..run[run.len() - 1].1).collect()
 }
 
 /// The error for an entry that something names and the store lacks.

@@ -321,6 +321,25 @@ fn part_of_a_chunk_is_verified_by_itself() {
 }
 
 #[test]
+fn chunks_that_are_read_once_are_right_wherever_they_lie() {
+    let disk = new_disk();
+    let store = open(&disk);
+    let long = |seed| Bytes::from([content(seed), vec![0; 20_000].into()].concat());
+    let stored = |content: &Bytes| store.put(Kind::Chunk, content).unwrap().hash();
+    let contents: Vec<Bytes> = (0..200).map(|seed| if seed % 5 == 0 { content(seed) } else { long(seed) }).collect();
+    // The last ones are not in the file yet.
+    let mut hashes: Vec<Hash> = contents.iter().map(stored).collect();
+    disk::Disk::data(&disk).write(store.find(&hashes[3]).unwrap().1.place.offset + 60, b"rot").unwrap();
+    hashes[6] = store.put(Kind::Node, &long(6)).unwrap().hash();
+    hashes[7] = Hash([7; 32]);
+    for numbers in [Vec::from_iter(0..16), Vec::from_iter(184..200), vec![199, 1, 1, 2], vec![1, 51, 101, 151, 199]] {
+        let wanted: Vec<Hash> = numbers.iter().map(|number| hashes[*number]).collect();
+        let expected = numbers.iter().map(|number| (![3, 6, 7].contains(number)).then(|| contents[*number].clone()));
+        assert!(store.get_chunks_once(&wanted).eq(expected), "{numbers:?}");
+    }
+}
+
+#[test]
 fn compressed_payload_cannot_pass_for_pieces() {
     let (store, content) = (open(&new_disk()), Bytes::from(vec![7; 20_000]));
     let hash = Hash::of(Kind::Chunk, &content);

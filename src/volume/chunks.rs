@@ -1,9 +1,10 @@
 //! Reads the content of extents, through a cache.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
-use quick_cache::sync::{Cache, DefaultLifecycle};
+use quick_cache::sync::{Cache, DefaultLifecycle, GuardResult};
 use quick_cache::{OptionsBuilder, Weighter};
 
 use super::extent::{Extent, Source};
@@ -65,11 +66,17 @@ impl Chunks {
         Ok(content.slice(skip..skip + extent.bytes() as usize))
     }
 
-    pub fn is_at_hand(&self, extent: &Extent) -> bool {
+    fn is_at_hand(&self, extent: &Extent) -> bool {
         match &extent.source {
             Source::Chunk { link: Link::Stored(hash), .. } => self.cache.contains_key(hash),
             _ => true,
         }
+    }
+
+    /// Whether the extent's chunk is neither at hand nor being loaded.
+    pub fn is_unclaimed(&self, extent: &Extent) -> bool {
+        let Source::Chunk { link: Link::Stored(hash), .. } = &extent.source else { return false };
+        matches!(self.cache.get_value_or_guard(hash, Some(Duration::ZERO)), GuardResult::Guard(_))
     }
 
     /// Like [`Chunks::read`], for a reader who is unlikely to want the rest of the chunk.
@@ -85,7 +92,7 @@ impl Chunks {
         self.read(extent)
     }
 
-    /// Lets go of a chunk whose end a reader has passed, so that the next one gets memory that the core still has cached.
+    /// Lets go of a chunk whose end a reader has passed, so that the next gets memory that the core still has cached.
     pub fn leave_behind(&self, extent: &Extent) {
         if let Source::Chunk { link: Link::Stored(hash), skip, chunk_bytes } = &extent.source
             && u64::from(*skip) + extent.bytes() == u64::from(*chunk_bytes)
@@ -101,5 +108,18 @@ impl Chunks {
     /// Brings chunks into the cache. One that has gone or is damaged is left to whoever really reads it.
     pub fn preload(&self, hashes: &[Hash]) {
         hashes.iter().for_each(|hash| drop(self.get(hash)));
+    }
+
+    /// Like [`Chunks::preload`], far into a stream: the kernel will cache the content, so the host needn't.
+    pub fn preload_once(&self, hashes: &[Hash]) {
+        // A reader who gets here first waits for these, and doesn't fetch them a second time.
+        let claim = |hash: &Hash| match self.cache.get_value_or_guard(hash, Some(Duration::ZERO)) {
+            GuardResult::Guard(guard) => Some((*hash, guard)),
+            GuardResult::Value(_) | GuardResult::Timeout => None,
+        };
+        let (hashes, guards): (Vec<_>, Vec<_>) = hashes.iter().filter_map(claim).unzip();
+        for (content, guard) in self.store.get_chunks_once(&hashes).zip(guards) {
+            content.map(|content| guard.insert(content));
+        }
     }
 }

@@ -71,7 +71,8 @@ impl Default for VolumeOptions {
     fn default() -> Self {
         Self {
             cache_bytes: 192 << 20,
-            workers: std::thread::available_parallelism().map_or(2, |cores| cores.get().min(8)),
+            // One may be waiting for the disk.
+            workers: std::thread::available_parallelism().map_or(2, |cores| cores.get().min(8)) + 1,
         }
     }
 }

@@ -4,7 +4,7 @@ use bytes::Bytes;
 
 use super::chunks::Held;
 use super::extent::Source;
-use super::{Ino, LiveTree, TreeId, Workspace};
+use super::{Ino, LiveTree, Shared, TreeId, Workspace};
 use crate::error::Result;
 use crate::store::Hash;
 
@@ -13,6 +13,9 @@ const SMALL_READ_BYTES_MAX: usize = 16 << 10;
 const AHEAD_BYTES_MAX: u64 = 8 << 20;
 /// Chunks that one worker loads in one go.
 const ERRAND_CHUNKS: usize = 4;
+/// From here on a stream passes the host's cache by, in larger steps.
+const FAR_BYTES: u64 = 16 << 20;
+const FAR_ERRAND_CHUNKS: usize = 16;
 const STREAMS_MAX: usize = 16;
 /// The kernel's own read-ahead arrives slightly out of order.
 const SLACK_BYTES: u64 = 1 << 20;
@@ -23,6 +26,13 @@ pub(super) struct Stream {
     start: u64,
     next: u64,
     loaded_to: u64,
+}
+
+/// The chunks to load for a stream.
+#[derive(Default)]
+struct Ahead {
+    hashes: Vec<Hash>,
+    is_far: bool,
 }
 
 impl LiveTree {
@@ -47,14 +57,14 @@ impl LiveTree {
             Ok((range, pieces, ahead))
         })?;
         let is_streaming = ahead.is_some();
-        self.read_ahead(&ahead.unwrap_or_default());
+        self.read_ahead(ahead.unwrap_or_default());
         let chunks = &self.shared.chunks;
         let read = |extent| match (len, is_streaming) {
             (..=SMALL_READ_BYTES_MAX, _) => chunks.read_sparingly(extent),
             (_, false) => chunks.read(extent),
             (_, true) => {
                 // A reader who has caught up with the workers would only wait for them.
-                if !chunks.is_at_hand(extent) {
+                if chunks.is_unclaimed(extent) {
                     self.shared.pipeline.help_with_errand();
                 }
                 chunks.read(extent).inspect(|_| chunks.leave_behind(extent))
@@ -75,8 +85,8 @@ impl LiveTree {
         Ok(bytes.into())
     }
 
-    /// The chunks to load now, if the reader is going straight on. The window grows with the distance that the reader has come.
-    fn chunks_ahead(&self, workspace: &Workspace, ino: Ino, read: &std::ops::Range<u64>) -> Option<Vec<Hash>> {
+    /// None unless the reader is going straight on. The window grows with the distance that the reader has come.
+    fn chunks_ahead(&self, workspace: &Workspace, ino: Ino, read: &std::ops::Range<u64>) -> Option<Ahead> {
         let mut streams = self.shared.streams.lock();
         let follows =
             |stream: &Stream| stream.file == (self.id, ino) && stream.next.abs_diff(read.start) <= SLACK_BYTES;
@@ -98,27 +108,28 @@ impl LiveTree {
         streams.push_front(stream);
         drop(streams);
         if !is_due {
-            return (window > 0).then(Vec::new);
+            return (window > 0).then(Ahead::default);
         }
         let extents = workspace.files.extents(ino, wanted).map_while(Result::ok);
         let stored = |source| match source {
             Source::Chunk { link, .. } => link.stored(),
             Source::Inline(_) => None,
         };
-        Some(extents.filter_map(|extent| stored(extent.source)).collect())
+        Some(Ahead {
+            hashes: extents.filter_map(|extent| stored(extent.source)).collect(),
+            is_far: distance >= FAR_BYTES,
+        })
     }
 
-    fn read_ahead(&self, hashes: &[Hash]) {
-        if hashes.is_empty() {
-            return;
+    fn read_ahead(&self, Ahead { hashes, is_far }: Ahead) {
+        let Shared { store, chunks, pipeline, .. } = &*self.shared;
+        if !is_far && !hashes.is_empty() {
+            let (store, all) = (store.clone(), hashes.clone());
+            pipeline.run_errand(move || store.prefetch(all.iter().filter_map(|hash| Some(store.find(hash)?.1))));
         }
-        let (store, all) = (self.shared.store.clone(), hashes.to_vec());
-        self.shared
-            .pipeline
-            .run_errand(move || store.prefetch(all.iter().filter_map(|hash| Some(store.find(hash)?.1))));
-        for batch in hashes.chunks(ERRAND_CHUNKS) {
-            let (chunks, batch) = (self.shared.chunks.clone(), batch.to_vec());
-            self.shared.pipeline.run_errand(move || chunks.preload(&batch));
+        for batch in hashes.chunks(if is_far { FAR_ERRAND_CHUNKS } else { ERRAND_CHUNKS }) {
+            let (chunks, batch) = (chunks.clone(), batch.to_vec());
+            pipeline.run_errand(move || if is_far { chunks.preload_once(&batch) } else { chunks.preload(&batch) });
         }
     }
 }

@@ -2,15 +2,18 @@
 
 use std::fs::{self, OpenOptions, TryLockError};
 use std::io;
+use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use bytes::Bytes;
 use nix::errno::Errno;
 use nix::fcntl::{AT_FDCWD, FallocateFlags, PosixFadviseAdvice, RenameFlags, fallocate, posix_fadvise, renameat2};
 use nix::unistd::{Whence, lseek};
 
+use super::direct::DirectReader;
 use super::{Advice, Disk, File, Mapping, Usage};
 use crate::error::{Context, Error, Result};
 use crate::text::show;
@@ -18,6 +21,7 @@ use crate::text::show;
 /// Holds the store's lock, which the kernel releases when the process dies.
 pub struct HostDisk {
     data: Arc<fs::File>,
+    direct: Option<DirectReader>,
     index_path: PathBuf,
     draft_path: PathBuf,
 }
@@ -35,7 +39,8 @@ impl HostDisk {
         let _ = posix_fadvise(&data, 0, 0, PosixFadviseAdvice::POSIX_FADV_RANDOM);
         // The index belongs beside the file itself, by whichever symbolic link it was reached.
         let path = path.canonicalize().context(action())?;
-        Ok(Self { data: Arc::new(data), index_path: beside(&path, ".kv"), draft_path: beside(&path, ".kv.new") })
+        let (index_path, draft_path) = (beside(&path, ".kv"), beside(&path, ".kv.new"));
+        Ok(Self { direct: DirectReader::open(&data), data: Arc::new(data), index_path, draft_path })
     }
 
     /// Lets others open the store while this process is still winding down.
@@ -117,6 +122,11 @@ impl Disk for HostDisk {
 
     fn discard_draft(&self) {
         let _ = fs::remove_file(&self.draft_path);
+    }
+
+    fn read_once(&self, range: Range<u64>) -> io::Result<Bytes> {
+        let direct = self.direct.as_ref().and_then(|direct| direct.read(range.clone()));
+        direct.map_or_else(|| self.data.read(range.start, (range.end - range.start) as usize).map(Bytes::from), Ok)
     }
 
     fn usage(&self) -> io::Result<Usage> {

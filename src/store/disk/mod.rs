@@ -1,12 +1,16 @@
 //! All that the store asks of the host, so that the same code runs on files and on a simulated disk.
 
+mod direct;
 mod host;
 #[cfg(any(test, fuzzing))]
 #[cfg_attr(not(test), allow(dead_code, reason = "the fuzz targets cut no power"))]
 pub mod simulated;
 
 use std::io;
+use std::ops::Range;
 use std::sync::Arc;
+
+use bytes::Bytes;
 
 pub use host::HostDisk;
 
@@ -27,6 +31,10 @@ pub trait Disk: Send + Sync {
     fn publish_draft(&self) -> io::Result<()>;
     fn discard_draft(&self);
     fn usage(&self) -> io::Result<Usage>;
+    /// Reads a long range of the data file that won't be read again soon, so the host needn't cache it.
+    fn read_once(&self, range: Range<u64>) -> io::Result<Bytes> {
+        self.data().read(range.start, (range.end - range.start) as usize).map(Bytes::from)
+    }
 }
 
 /// One file. Until [`File::sync`] returns, any change may be lost, torn or reordered by a power cut.
