@@ -1,8 +1,9 @@
 //! Decides which of the session's threads waits for the next request.
 //!
-//! Waking a sleeping core costs more than serving a request. So one thread serves them all. It shares the core of a lone
-//! caller if it can (see [`Lane`]), and otherwise polls for a moment after each request instead of sleeping. The others
-//! stay parked here. One of them keeps watch, and steps in when the server is held up by a disk, a lock or a commit.
+//! Waking a sleeping core costs more than serving a request. So one thread serves them all. It shares the core of a
+//! lone caller if it can (see [`Lane`]), and otherwise polls for a moment after each request instead of sleeping. The
+//! others stay parked here. One of them keeps watch, and steps in when the server is held up by a disk, a lock or a
+//! commit.
 
 use std::cell::OnceCell;
 use std::os::fd::{AsFd, OwnedFd};

@@ -54,8 +54,8 @@ impl Filesystem {
             }
         })?;
         let mut handle = Handle { generation: inode.generation(), reads, writes, direct: false };
-        // Copying a write into the page cache too pays only if somebody reads it. Older kernels leave stale pages behind
-        // a direct write, so there it takes a file that has none.
+        // Copying a write into the page cache too pays only if somebody reads it. Older kernels leave stale pages
+        // behind a direct write, so there it takes a file that has none.
         handle.direct = !self.kernel.open_files.open(id, handle).was_read
             && (self.direct_writes_drop_pages.load(Relaxed) || inode.size == 0);
         if is_first && !writes && flags & libc::O_DIRECT == 0 && (1..=PRESENT_BYTES_MAX).contains(&inode.size) {

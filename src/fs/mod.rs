@@ -81,7 +81,8 @@ impl Filesystem {
         })
     }
 
-    /// Runs `then` once the kernel has dropped a range of a file's pages, given by offset and length; with None, at once.
+    /// Runs `then` once the kernel has dropped a range of a file's pages, given by offset and length; with None, at
+    /// once.
     fn after_dropping_pages(
         self: &Arc<Self>,
         id: INodeNo,

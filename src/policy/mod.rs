@@ -1,4 +1,5 @@
-//! What a store does about itself once an operator has said so: settings, retention and cache eviction. It needs no mount.
+//! What a store does about itself once an operator has said so: settings, retention and cache eviction. It needs no
+//! mount.
 
 pub mod cache;
 mod config_file;

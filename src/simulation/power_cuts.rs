@@ -143,7 +143,8 @@ impl Trial {
     fn finish(&mut self) -> Verdict {
         self.examine(&self.run.now())?;
         let machine = Machine::start(&self.run.now().disk)?;
-        // As in a mount: a crash or a scrub may have left the reserve short, and then a removal waits for the collector.
+        // As in a mount: a crash or a scrub may have left the reserve short, and then a removal waits for the
+        // collector.
         let _autopilot = Autopilot::new(machine.collector.clone());
         for (name, (kind, files)) in machine.state()? {
             match kind {

@@ -207,8 +207,9 @@ impl Recovery<'_> {
         Ok(recovered)
     }
 
-    /// For a segment that has lost both headers: the generation, near a known one, that the checksum of one of its first
-    /// entries confirms. Zero if it is blank. Otherwise any will do to keep it until a mark shows that nothing needs it.
+    /// For a segment that has lost both headers: the generation, near a known one, that the checksum of one of its
+    /// first entries confirms. Zero if it is blank. Otherwise any will do to keep it until a mark shows that nothing
+    /// needs it.
     fn guess_generation(&self, segment: SegmentId, known: &[Stint]) -> Result<u64> {
         const NEAR: u64 = 256;
         const ENTRIES_TRIED: usize = 4;

@@ -139,7 +139,8 @@ impl Maintenance<'_> {
         self.retire(Vec::new)
     }
 
-    /// Durably lets go of the entries that `condemn` takes out of the index, and frees every segment that is then empty.
+    /// Durably lets go of the entries that `condemn` takes out of the index, and frees every segment that is then
+    /// empty.
     fn retire(&self, condemn: impl FnOnce() -> Vec<Record>) -> Result<()> {
         let store = self.store;
         store.check_writable()?;

@@ -98,7 +98,8 @@ impl<'a> File<'a> {
         })
     }
 
-    /// Equal bytes may be cut in different ways, so chunks are read where the extents differ, up to the first byte that does.
+    /// Equal bytes may be cut in different ways, so chunks are read where the extents differ, up to the first byte that
+    /// does.
     fn has_bytes_of(&self, other: &Self, range: Range<u64>, volume: &Volume, progress: &Progress) -> Result<bool> {
         let mut cursors = [self, other].map(|file| file.files.extents(file.ino, range.clone()));
         let mut ahead: [Option<Extent>; 2] = [None, None];

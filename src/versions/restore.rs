@@ -17,7 +17,8 @@ pub struct Replaced {
     pub kept: Option<String>,
 }
 
-/// Makes a tree what it was in a snapshot or at `@N`, and keeps its present state. The default is the snapshot's origin.
+/// Makes a tree what it was in a snapshot or at `@N`, and keeps its present state. The default is the snapshot's
+/// origin.
 pub fn rollback(volume: &Volume, snapshot: &str, into: Option<&str>, dry_run: bool) -> Result<Replaced> {
     let is_commit = snapshot.starts_with('@');
     if !is_commit {

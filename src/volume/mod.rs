@@ -229,7 +229,8 @@ impl Volume {
         let _ = self.shared.use_listener.set(Box::new(listener));
     }
 
-    /// `pace` runs before so many bytes are added to a tree, with no lock held, and may delay that. There is one at most.
+    /// `pace` runs before so many bytes are added to a tree, with no lock held, and may delay that. There is one at
+    /// most.
     pub fn on_growth(&self, pace: impl Fn(TreeId, u64) + Send + Sync + 'static) {
         let _ = self.shared.pacer.set(Box::new(pace));
     }

@@ -1,4 +1,5 @@
-//! Builds the merged tree from the parent's. Entries are attached afresh: both sides have handed out the same positions.
+//! Builds the merged tree from the parent's. Entries are attached afresh: both sides have handed out the same
+//! positions.
 
 use hashbrown::HashMap;
 
