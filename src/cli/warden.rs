@@ -26,7 +26,8 @@ use crate::threads::spawn;
 const NAME: &str = "mount-warden";
 /// With these, no thread ends before all have stopped for a core dump, so the warden has to be told.
 const CORE_SIGNALS: [i32; 6] = [SIGABRT, SIGBUS, SIGQUIT, SIGSYS, SIGTRAP, SIGXCPU];
-const DEATH_SIGNAL: Signal = Signal::SIGUSR1;
+/// One that ends nobody, so that it never comes together with the daemon's death and hides it.
+const DEATH_SIGNAL: Signal = Signal::SIGURG;
 
 /// Returns once the warden is on watch. `device` is the `st_dev` of the mount's files.
 pub fn start(connection: Connection, device: u64) -> Result<()> {

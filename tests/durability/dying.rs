@@ -114,7 +114,7 @@ fn stuck_daemon_dies_where_its_connection_cannot_be_aborted() {
 fn warden_ignores_signals_from_others() {
     let mount = Mount::new();
     let warden = warden_of(&mount);
-    for signal in [Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP, Signal::SIGUSR1] {
+    for signal in [Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP, Signal::SIGUSR1, Signal::SIGURG] {
         kill(warden, signal).unwrap();
     }
     fs::write(mount.path("file"), "content").unwrap();
