@@ -154,11 +154,14 @@ impl Store {
         Ok(())
     }
 
-    /// A block that can't be read is left to a repair: it may be sound, and it may take no write.
     fn mend_headers(&self) -> Result<()> {
         let maintenance = self.begin_maintenance();
         let mut faults = maintenance.faults();
-        faults.retain(|fault| read_insisting(&*self.data, fault.offset, BLOCK_BYTES as usize).is_ok());
+        let is_unreadable = |offset: &u64| read_insisting(&*self.data, *offset, BLOCK_BYTES as usize).is_err();
+        let unreadable: Vec<u64> = faults.iter().map(|fault| fault.offset).filter(is_unreadable).collect();
+        // One copy that can't be read may be sound, and is left to a repair. Two may be those of a free segment.
+        let is_paired = |offset: u64| unreadable.iter().any(|other| other.abs_diff(offset) == BLOCK_BYTES);
+        faults.retain(|fault| !unreadable.contains(&fault.offset) || is_paired(fault.offset));
         maintenance.mend(&faults)
     }
 

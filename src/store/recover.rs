@@ -218,20 +218,29 @@ impl Recovery<'_> {
         let (bytes, mut errors) = read_around(self.data, body.clone(), 0);
         // A scrub leaves zeros where the very first were.
         let starts = (0..bytes.len()).step_by(ALIGNMENT_BYTES).filter(|at| bytes[*at..].starts_with(&MAGIC));
-        let starts: Vec<usize> = starts.take(ENTRIES_TRIED).collect();
         let near = |stint: &Stint| stint.start.generation.saturating_sub(NEAR)..stint.start.generation + NEAR;
-        let is_confirmed = |&generation: &u64| {
-            let life = Life { store_id: self.layout.store_id, generation };
-            starts.iter().any(|at| Header::decode(&bytes[*at..], life, body.start + *at as u64).is_some())
+        let confirmed = |at: usize| {
+            let life = |generation| Life { store_id: self.layout.store_id, generation };
+            let decodes = |guess: &u64| Header::decode(&bytes[at..], life(*guess), body.start + at as u64).is_some();
+            known.iter().flat_map(near).find(decodes)
         };
-        match (known.iter().flat_map(near).find(is_confirmed), errors.pop()) {
-            (Some(confirmed), _) => Ok(confirmed),
-            // What can't be read may be sound, and must not be made worthless by a made-up number.
-            (None, Some(error)) => Err(error).context("read the data file"),
-            (None, None) if bytes.iter().all(|byte| *byte == 0) => Ok(0),
-            (None, None) => {
-                Ok(SegmentHeader::read(self.data, &self.layout, segment)?.map_or(1, |read| read.generation))
-            }
+        // The first counts, since what an earlier life has left lies behind the entries of this one.
+        if let Some(generation) = starts.take(ENTRIES_TRIED).find_map(confirmed) {
+            return Ok(generation);
+        }
+        // What can't be read may be sound, and must not be made worthless by a made-up number.
+        let header = match errors.pop() {
+            Some(error) => Err(error).context("read the data file"),
+            None if bytes.iter().all(|byte| *byte == 0) => return Ok(0),
+            None => SegmentHeader::read(self.data, &self.layout, segment),
+        };
+        match header {
+            Err(error) if !self.options.salvage => Err(Error::refused(
+                nix::errno::Errno::EIO,
+                format!("cannot tell whether segment {} is in use: {error}", segment.0),
+                "if the disk can't be mended, `fsctl -C STORE repair` goes on without it",
+            )),
+            header => Ok(header.ok().flatten().map_or(1, |header| header.generation)),
         }
     }
 

@@ -4,9 +4,9 @@ use hashbrown::HashMap;
 
 use super::entry::Life;
 use super::layout::SegmentId;
-use super::scan::Stretch;
+use super::scan::{Stretch, read_insisting};
 use super::{Hash, Kind, Packed, Place, Store};
-use crate::error::Result;
+use crate::error::{Context, Result};
 use crate::progress::Progress;
 
 pub struct Unindexed<'a> {
@@ -43,7 +43,16 @@ impl<'a> Unindexed<'a> {
     /// The entry, if one was found and is still intact.
     pub fn get(&self, hash: &Hash) -> Result<Option<Packed>> {
         let Some(&(place, life)) = self.places.get(hash) else { return Ok(None) };
-        let stretch = Stretch::read(&*self.store.data, life, place.offset..place.end())?;
-        Ok(stretch.copies(place).flatten().next())
+        let mut outcome = Ok(None);
+        for offset in place.copy_offsets() {
+            match read_insisting(&*self.store.data, offset, place.copy_bytes() as usize) {
+                Ok(bytes) => match Packed::decode(&bytes.into(), life, offset).filter(Packed::has_intact_payload) {
+                    Some(entry) => return Ok(Some(entry)),
+                    None => continue,
+                },
+                Err(error) => outcome = Err(error),
+            }
+        }
+        outcome.context("read the data file")
     }
 }

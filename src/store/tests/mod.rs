@@ -1,3 +1,5 @@
+mod bad_reads;
+
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -209,50 +211,6 @@ fn recovery_does_not_repeat_a_sweep_in_a_segment_that_was_reused_since() {
     (100..).zip(&new).for_each(|(seed, hash)| assert_eq!(store.get(hash).unwrap(), content(seed)));
 }
 
-/// Reads of the block fail, and so do writes to part of it, for which the host would have to read it.
-fn make_unreadable(disk: &SimulatedDisk, offset: u64) {
-    use super::disk::simulated::Operation;
-    let block = offset / 4096 * 4096..offset / 4096 * 4096 + 4096;
-    disk.observe(Some(Arc::new(move |_, event| {
-        let (start, end) = (event.offset, event.offset + event.len);
-        let touches = event.on_data_file && start < block.end && block.start < end;
-        let is_partial = block.start < start || end < block.end;
-        match event.operation {
-            Operation::Read if touches => Err(std::io::Error::from_raw_os_error(libc::EIO)),
-            Operation::Write if touches && is_partial => Err(std::io::Error::from_raw_os_error(libc::EIO)),
-            _ => Ok(()),
-        }
-    })));
-}
-
-#[test]
-fn unreadable_block_under_the_log_head_stops_no_write() {
-    for closed in [false, true] {
-        let disk = new_disk();
-        let store = open(&disk);
-        let last = store.find(&fill(&store, 0..3)[2]).unwrap().1.place;
-        if closed {
-            store.close(&[]).unwrap();
-        }
-        make_unreadable(&disk, last.end());
-        let store = open(&disk);
-        assert_eq!(store.get(&fill(&store, 3..5)[1]).unwrap(), content(4));
-    }
-}
-
-#[test]
-fn deletion_record_that_cannot_be_written_leaves_the_store_writable() {
-    let disk = new_disk();
-    let store = open(&disk);
-    let hashes = fill(&store, 0..8);
-    make_unreadable(&disk, store.find(&hashes[2]).unwrap().1.place.offset);
-    let keep = [0, 1, 3, 4, 5, 6, 7].map(|at| store.find(&hashes[at]).unwrap().0.index()).into_iter().collect();
-    store.begin_maintenance().sweep(&keep, &|_, _| false, false, &Progress::default()).unwrap();
-    assert!(store.begin_maintenance().erase_short_runs().is_err());
-    fill(&store, 8..9);
-    fill(&open(&disk), 9..10);
-}
-
 #[test]
 fn segment_that_holds_damage_is_not_half_evacuated() {
     let disk = new_disk();
@@ -352,61 +310,6 @@ fn compressed_payload_cannot_pass_for_pieces() {
 }
 
 #[test]
-fn rebuild_finds_the_entries_of_a_segment_that_has_lost_both_headers() {
-    let disk = new_disk();
-    let store = open(&disk);
-    let (hashes, start) = (fill(&store, 0..100), store.layout.start_of(SegmentId(1)));
-    let store = open(&damaged_at(&damaged_at(&disk, start, false), start + 4096, false));
-    fill(&store, 100..200);
-    (0..).zip(&hashes).for_each(|(seed, hash)| assert_eq!(store.get(hash).unwrap(), content(seed)));
-}
-
-/// Reads that start within `range` fail so many times.
-fn fail_reads(disk: &SimulatedDisk, range: std::ops::Range<u64>, times: u32) {
-    let left = std::sync::atomic::AtomicU32::new(times);
-    disk.observe(Some(Arc::new(move |_, event| {
-        let is_ours = event.on_data_file && event.operation == disk::simulated::Operation::Read;
-        let fails = is_ours
-            && range.contains(&event.offset)
-            && left.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(1)).is_ok();
-        if fails { Err(std::io::Error::from_raw_os_error(libc::EIO)) } else { Ok(()) }
-    })));
-}
-
-#[test]
-fn read_errors_that_pass_during_a_rebuild_cost_no_segment() {
-    for is_scrubbed in [false, true] {
-        let disk = new_disk();
-        let store = open(&disk);
-        let (mut hashes, start) = (fill(&store, 0..100), store.layout.start_of(SegmentId(1)));
-        if is_scrubbed {
-            hashes.retain(|hash| store.find(hash).unwrap().1.place.offset != start + 2 * 4096);
-            assert_eq!(keep_only(&store, &hashes).entries, 1);
-            store.begin_maintenance().scrub(&Progress::default()).unwrap();
-        }
-        for times in 1..12 {
-            let disk = SimulatedDisk::holding(disk.contents().0, None);
-            fail_reads(&disk, start..start + 3 * 4096, times);
-            drop(Store::open(Arc::new(disk.clone()), StoreOptions::default(), &Progress::default()));
-            let store = open(&SimulatedDisk::holding(disk.contents().0, None));
-            assert!(hashes.iter().all(|hash| store.get(hash).is_ok()), "after {times} errors");
-        }
-    }
-}
-
-#[test]
-fn read_errors_that_pass_give_a_segment_without_headers_no_false_generation() {
-    let disk = new_disk();
-    let store = open(&disk);
-    let (hashes, start) = (fill(&store, 0..100), store.layout.start_of(SegmentId(1)));
-    let disk = damaged_at(&damaged_at(&disk, start, false), start + 4096, false);
-    fail_reads(&disk, start + 2 * 4096..start + 3 * 4096, 3);
-    drop(open(&disk));
-    let store = open(&SimulatedDisk::holding(disk.contents().0, None));
-    assert!(hashes.iter().all(|hash| store.get(hash).is_ok()));
-}
-
-#[test]
 fn free_segment_with_a_header_block_that_takes_no_read_or_write_stops_no_rebuild() {
     let disk = new_disk();
     disk.set_punching(false);
@@ -420,97 +323,4 @@ fn free_segment_with_a_header_block_that_takes_no_read_or_write_stops_no_rebuild
         if fails { Err(std::io::Error::from_raw_os_error(libc::EIO)) } else { Ok(()) }
     })));
     assert_eq!(open(&disk).get(&hashes[99]).unwrap(), content(99));
-}
-
-#[test]
-fn segment_with_one_header_blank_and_one_unreadable_is_not_free() {
-    let disk = new_disk();
-    let store = open(&disk);
-    let (hashes, start) = (fill(&store, 0..100), store.layout.start_of(SegmentId(1)));
-    let mut data = disk.contents().0;
-    data.write(start, &[0; 4096]);
-    let disk = SimulatedDisk::holding(data, None);
-    make_unreadable(&disk, start + 4096);
-    let store = open(&disk);
-    assert!(hashes.iter().all(|hash| store.get(hash).is_ok()));
-}
-
-#[test]
-fn unreadable_header_does_not_make_an_unsealed_commit_look_torn() {
-    let disk = new_disk();
-    let store = open(&disk);
-    fill(&store, 0..2);
-    let (newer, number) = (fill(&store, 2..100), store.committer.lock().anchor.number);
-    for copy in [0, 4096] {
-        let disk = damaged_at(&disk, anchor::Anchor::offset(number, anchor::Stage::Seal), true);
-        make_unreadable(&disk, store.layout.start_of(SegmentId(1)) + copy);
-        assert_eq!(open(&disk).head().0, Some(newer[0]));
-    }
-}
-
-#[test]
-fn unreadable_block_that_holds_all_of_a_segments_entries_stops_no_rebuild() {
-    let disk = new_disk();
-    let store = open(&disk);
-    let hashes = fill(&store, 0..3);
-    store.begin_maintenance().leave_open_segment().unwrap();
-    let small = store.put(Kind::Chunk, &b"small"[..].into()).unwrap().hash();
-    store.commit(hashes[0], 0).unwrap();
-    disk.remove_index();
-    make_unreadable(&disk, store.find(&small).unwrap().1.place.offset);
-    assert_eq!(open(&disk).entries(), 3);
-}
-
-#[test]
-fn entries_under_a_void_that_a_rebuild_missed_can_be_found_after_the_next() {
-    let disk = new_disk();
-    disk.set_punching(false);
-    let store = open(&disk);
-    let hashes = fill(&store, 0..8);
-    let void = store.find(&hashes[1]).unwrap().1.place.offset;
-    keep_only(&store, &[hashes[0], hashes[7]]);
-    disk.remove_index();
-    make_unreadable(&disk, void);
-    assert_eq!(open(&disk).get(&hashes[6]).unwrap(), content(6));
-    disk.remove_index();
-    disk.observe(None);
-    let store = open(&disk);
-    let start = store.layout.start_of(SegmentId(1));
-    store.begin_maintenance().leave_open_segment().unwrap();
-    fill(&store, 8..10);
-    fail_reads(&disk, start..start + store.layout.segment_bytes, u32::MAX);
-    let found = Unindexed::seek(&store, &Progress::default()).unwrap().get(&hashes[6]).unwrap();
-    assert_eq!(found.unwrap().unpack().unwrap(), content(6));
-}
-
-#[test]
-fn unsealed_commit_that_cannot_be_read_is_set_aside_only_on_request() {
-    let disk = new_disk();
-    let store = open(&disk);
-    let (older, newer) = (fill(&store, 0..2), fill(&store, 2..10));
-    let (bad, number) = (store.find(&newer[0]).unwrap().1.place.offset, store.committer.lock().anchor.number);
-    let disk = damaged_at(&disk, anchor::Anchor::offset(number, anchor::Stage::Seal), true);
-    fail_reads(&disk, bad..bad + 1, u32::MAX);
-    let open = |salvage| {
-        Store::open(Arc::new(disk.clone()), StoreOptions { salvage, ..StoreOptions::default() }, &Progress::default())
-    };
-    assert!(open(false).err().unwrap().hint().unwrap().contains("repair"));
-    assert_eq!(open(true).unwrap().head().0, Some(older[0]));
-}
-
-/// A power cut may lose a segment's allocation, and some of the writes to it.
-#[test]
-fn holes_among_unvouched_writes_need_no_space_at_the_next_open() {
-    use disk::Disk;
-    let disk = new_disk();
-    let store = open(&disk);
-    let hashes = fill(&store, 0..2);
-    let tail = store.layout.offset_of(store.log.lock().head).next_multiple_of(4096);
-    disk.data().write(tail, &[7; 5 * 4096]).unwrap();
-    disk.data().punch(tail + 4096, 3 * 4096).unwrap();
-    disk.take_free_space();
-    make_unreadable(&disk, tail + 4 * 4096);
-    assert_eq!(open(&disk).get(&hashes[1]).unwrap(), content(1));
-    disk.observe(None);
-    assert_eq!(disk.data().read(tail, 5 * 4096).unwrap(), [0; 5 * 4096]);
 }
