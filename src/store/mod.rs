@@ -7,6 +7,7 @@ mod commit;
 pub mod disk;
 mod entry;
 mod erase;
+mod guess;
 mod hash;
 mod index;
 mod inspect;

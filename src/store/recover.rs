@@ -4,12 +4,13 @@ use std::ops::Range;
 
 use super::anchor::{self, Anchor, Stage};
 use super::disk::{Advice, BLOCK_BYTES, Disk, File};
-use super::entry::{ALIGNMENT_BYTES, Header, Life, MAGIC};
+use super::entry::Life;
 use super::erase::Run;
+use super::guess::unreadable_segment;
 use super::index::file::{self, Journal, Stamp};
 use super::index::{Index, Record};
 use super::layout::{Layout, Position, SegmentId, unusable};
-use super::scan::{Stretch, read_around, read_insisting};
+use super::scan::{Stretch, read_insisting};
 use super::segment::{self, SegmentHeader, Sight};
 use super::{Kind, StoreOptions};
 use crate::error::{Context, Error, Result};
@@ -177,15 +178,15 @@ impl Recovery<'_> {
             };
             stints.push(Stint { start: Position { generation, segment, offset: segment::HEADER_BYTES }, end_offset });
         }
-        let known_stints = stints.len();
-        for segment in garbled {
-            let generation = self.guess_generation(segment, &stints)?;
+        let known_generations: Vec<u64> = stints.iter().map(|stint| stint.start.generation).collect();
+        for segment in garbled.iter().copied() {
+            let generation = self.guess_generation(segment, &known_generations)?;
             let start = Position { generation, segment, offset: segment::HEADER_BYTES };
             let is_vouched_for = (1..anchor.to.generation).contains(&generation);
             stints.extend(is_vouched_for.then_some(Stint { start, end_offset: self.layout.segment_bytes as u32 }));
         }
         // A segment whose header a crash has half wiped is in use again, as far as a rebuild can tell.
-        let has_headers_to_mend = !anchor.closed || stints.len() > known_stints;
+        let has_headers_to_mend = !anchor.closed || stints.len() > known_generations.len();
         // Oldest first, so that of two copies of an entry the later one stays.
         stints.sort_by_key(|stint| stint.start);
         let mut recovered = Recovered {
@@ -198,6 +199,9 @@ impl Recovery<'_> {
             unerased: Vec::new(),
         };
         self.index_stints(&mut recovered, &stints)?;
+        for segment in garbled {
+            self.check_guess(segment, recovered.index.segment(segment).generation, anchor.to.generation)?;
+        }
         if has_headers_to_mend {
             // Only an open that rebuilds mends them, so the index waits until it has.
             recovered.journal = Journal::default();
@@ -205,43 +209,6 @@ impl Recovery<'_> {
             self.checkpoint(&mut recovered, Stamp::of(&anchor));
         }
         Ok(recovered)
-    }
-
-    /// For a segment that has lost both headers: the generation, near a known one, that the checksum of one of its
-    /// first entries confirms. Zero if it is blank. Otherwise any will do to keep it until a mark shows that nothing
-    /// needs it.
-    fn guess_generation(&self, segment: SegmentId, known: &[Stint]) -> Result<u64> {
-        const NEAR: u64 = 256;
-        const ENTRIES_TRIED: usize = 4;
-        let start = self.layout.start_of(segment);
-        let body = start + u64::from(segment::HEADER_BYTES)..start + self.layout.segment_bytes;
-        let (bytes, mut errors) = read_around(self.data, body.clone(), 0);
-        // A scrub leaves zeros where the very first were.
-        let starts = (0..bytes.len()).step_by(ALIGNMENT_BYTES).filter(|at| bytes[*at..].starts_with(&MAGIC));
-        let near = |stint: &Stint| stint.start.generation.saturating_sub(NEAR)..stint.start.generation + NEAR;
-        let confirmed = |at: usize| {
-            let life = |generation| Life { store_id: self.layout.store_id, generation };
-            let decodes = |guess: &u64| Header::decode(&bytes[at..], life(*guess), body.start + at as u64).is_some();
-            known.iter().flat_map(near).find(decodes)
-        };
-        // The first counts, since what an earlier life has left lies behind the entries of this one.
-        if let Some(generation) = starts.take(ENTRIES_TRIED).find_map(confirmed) {
-            return Ok(generation);
-        }
-        // What can't be read may be sound, and must not be made worthless by a made-up number.
-        let header = match errors.pop() {
-            Some(error) => Err(error).context("read the data file"),
-            None if bytes.iter().all(|byte| *byte == 0) => return Ok(0),
-            None => SegmentHeader::read(self.data, &self.layout, segment),
-        };
-        match header {
-            Err(error) if !self.options.salvage => Err(Error::refused(
-                nix::errno::Errno::EIO,
-                format!("cannot tell whether segment {} is in use: {error}", segment.0),
-                "if the disk can't be mended, `fsctl -C STORE repair` goes on without it",
-            )),
-            header => Ok(header.ok().flatten().map_or(1, |header| header.generation)),
-        }
     }
 
     fn index_stints(&self, recovered: &mut Recovered, stints: &[Stint]) -> Result<()> {
@@ -257,7 +224,13 @@ impl Recovery<'_> {
             recovered.index.set_generation(stint.start.segment, stint.start.generation);
             let (life, range) = self.extent_of(stint);
             let mut deletion = None;
-            let stretch = Stretch::read(self.data, life, range)?;
+            let stretch = match Stretch::read(self.data, life, range.clone()) {
+                Err(error) if self.options.salvage => {
+                    tracing::warn!("going on without segment {}: {error}", stint.start.segment.0);
+                    Stretch::new(Default::default(), life, range.start)
+                }
+                read => read.map_err(|error| unreadable_segment(stint.start.segment, &error))?,
+            };
             for (header, place) in stretch.entries() {
                 match header.kind {
                     Kind::Deletion => deletion = Some((header.hash, place)),

@@ -2,6 +2,10 @@
 
 use super::*;
 
+fn try_open(disk: &SimulatedDisk, salvage: bool) -> Result<Store> {
+    Store::open(Arc::new(disk.clone()), StoreOptions { salvage, ..StoreOptions::default() }, &Progress::default())
+}
+
 /// Reads of the block fail, and so do writes to part of it, for which the host would have to read it.
 fn make_unreadable(disk: &SimulatedDisk, offset: u64) {
     use disk::simulated::Operation;
@@ -135,11 +139,36 @@ fn segment_that_may_be_free_or_not_is_given_up_only_on_request() {
     disk::Disk::data(&disk).punch(start, store.layout.segment_bytes).unwrap();
     disk.remove_index();
     fail_reads_across(&disk, start + 4096..start + 3 * 4096);
-    let open = |salvage| {
-        Store::open(Arc::new(disk.clone()), StoreOptions { salvage, ..StoreOptions::default() }, &Progress::default())
-    };
-    assert!(open(false).err().unwrap().hint().unwrap().contains("repair"));
-    assert_eq!(open(true).unwrap().get(&hashes[99]).unwrap(), content(99));
+    assert!(try_open(&disk, false).err().unwrap().hint().unwrap().contains("repair"));
+    assert_eq!(try_open(&disk, true).unwrap().get(&hashes[99]).unwrap(), content(99));
+}
+
+#[test]
+fn segment_that_cannot_be_read_at_all_is_given_up_only_on_request() {
+    let disk = new_disk();
+    let store = open(&disk);
+    let (hashes, start) = (fill(&store, 0..100), store.layout.start_of(SegmentId(1)));
+    for from in [start, start + 2 * 4096] {
+        let disk = SimulatedDisk::holding(disk.contents().0, None);
+        fail_reads_across(&disk, from..start + store.layout.segment_bytes);
+        assert!(try_open(&disk, false).err().unwrap().hint().unwrap().contains("repair"));
+        assert_eq!(try_open(&disk, true).unwrap().get(&hashes[99]).unwrap(), content(99));
+    }
+}
+
+#[test]
+fn outage_that_ends_during_a_rebuild_falsifies_no_header() {
+    let disk = new_disk();
+    let store = open(&disk);
+    let (hashes, start) = (fill(&store, 0..100), store.layout.start_of(SegmentId(1)));
+    let reads_to_judge_it = 2 * store.layout.segment_bytes as u32 / 4096;
+    for times in reads_to_judge_it - 8..reads_to_judge_it + 16 {
+        let disk = SimulatedDisk::holding(disk.contents().0, None);
+        fail_reads(&disk, start..start + store.layout.segment_bytes, times);
+        drop(try_open(&disk, true));
+        let store = open(&SimulatedDisk::holding(disk.contents().0, None));
+        assert!(hashes.iter().all(|hash| store.get(hash).is_ok()), "after {times} errors");
+    }
 }
 
 #[test]
@@ -225,11 +254,8 @@ fn unsealed_commit_that_cannot_be_read_is_set_aside_only_on_request() {
     let (bad, number) = (store.find(&newer[0]).unwrap().1.place.offset, store.committer.lock().anchor.number);
     let disk = damaged_at(&disk, anchor::Anchor::offset(number, anchor::Stage::Seal), true);
     fail_reads(&disk, bad..bad + 1, u32::MAX);
-    let open = |salvage| {
-        Store::open(Arc::new(disk.clone()), StoreOptions { salvage, ..StoreOptions::default() }, &Progress::default())
-    };
-    assert!(open(false).err().unwrap().hint().unwrap().contains("repair"));
-    assert_eq!(open(true).unwrap().head().0, Some(older[0]));
+    assert!(try_open(&disk, false).err().unwrap().hint().unwrap().contains("repair"));
+    assert_eq!(try_open(&disk, true).unwrap().head().0, Some(older[0]));
 }
 
 /// A power cut may lose a segment's allocation, and some of the writes to it.

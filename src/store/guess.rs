@@ -1,0 +1,66 @@
+//! Works out the generation of a segment whose headers a rebuild can't use. A wrong one makes its entries worthless.
+
+use nix::errno::Errno;
+
+use super::entry::{ALIGNMENT_BYTES, Header, Life, MAGIC};
+use super::layout::SegmentId;
+use super::recover::Recovery;
+use super::scan::read_around;
+use super::segment::{self, SegmentHeader};
+use crate::error::{Context, Error, Result};
+
+/// How far from a known generation the lost one is sought.
+const NEAR: u64 = 256;
+const ENTRIES_TRIED: usize = 4;
+
+pub fn unreadable_segment(segment: SegmentId, cause: &Error) -> Error {
+    let hint = "if the disk can't be mended, `fsctl -C STORE repair` goes on without it";
+    Error::refused(Errno::EIO, format!("cannot tell what segment {} holds: {cause}", segment.0), hint)
+}
+
+impl Recovery<'_> {
+    /// The generation that the checksum of one of the first entries confirms. Zero if the segment is blank. Otherwise
+    /// any will do to keep it until a mark has shown that nothing needs it.
+    pub(super) fn guess_generation(&self, segment: SegmentId, known: &[u64]) -> Result<u64> {
+        let start = self.layout.start_of(segment);
+        let body = start + u64::from(segment::HEADER_BYTES)..start + self.layout.segment_bytes;
+        let (bytes, mut errors) = read_around(self.data, body.clone(), 0);
+        let header_error = match SegmentHeader::read(self.data, &self.layout, segment) {
+            Ok(Some(header)) => return Ok(header.generation),
+            unusable => unusable.err(),
+        };
+        let body_error = errors.pop().and_then(|error| Err::<(), _>(error).context("read the data file").err());
+        // What an earlier life has left lies behind the entries of this one, so the first that can be read counts.
+        let may_guess = header_error.is_none() || body_error.is_none();
+        match self.first_confirmed(&bytes, body.start, known).filter(|_| may_guess) {
+            Some(generation) => Ok(generation),
+            None if body_error.is_none() && bytes.iter().all(|byte| *byte == 0) => Ok(0),
+            // What can't be read may be sound.
+            None => match body_error.or(header_error) {
+                Some(error) if !self.options.salvage => Err(unreadable_segment(segment, &error)),
+                _ => Ok(1),
+            },
+        }
+    }
+
+    fn first_confirmed(&self, bytes: &[u8], offset: u64, known: &[u64]) -> Option<u64> {
+        // A scrub leaves zeros where the very first entries were.
+        let starts = (0..bytes.len()).step_by(ALIGNMENT_BYTES).filter(|at| bytes[*at..].starts_with(&MAGIC));
+        starts.take(ENTRIES_TRIED).find_map(|at| {
+            let life = |generation| Life { store_id: self.layout.store_id, generation };
+            let mut guesses = known.iter().flat_map(|known| known.saturating_sub(NEAR)..known + NEAR);
+            guesses.find(|guess| Header::decode(&bytes[at..], life(*guess), offset + at as u64).is_some())
+        })
+    }
+
+    /// Fails if a header can be read by now, and proves the guess wrong. `open` is the newest generation that counts.
+    pub(super) fn check_guess(&self, segment: SegmentId, guess: u64, open: u64) -> Result<()> {
+        match SegmentHeader::read(self.data, &self.layout, segment) {
+            Ok(Some(header)) if header.generation != guess && (guess != 0 || header.generation < open) => {
+                let message = format!("segment {} could not be read a moment ago, and now can", segment.0);
+                Err(Error::refused(Errno::EIO, message, "nothing has been changed; check the disk, and try again"))
+            }
+            _ => Ok(()),
+        }
+    }
+}
