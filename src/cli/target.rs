@@ -35,7 +35,7 @@ pub fn mount_around(path: &Path) -> Result<Option<MountEntry>> {
         }
         // The daemon has died, or root is looking at a mount that admits only its user.
         Err(error) => {
-            let is_closed = matches!(error.raw_os_error(), Some(libc::ENOTCONN | libc::EACCES));
+            let is_closed = matches!(error.raw_os_error(), Some(libc::ENOTCONN | libc::ECONNABORTED | libc::EACCES));
             let mount = MountEntry::around(&std::path::absolute(path).context(&action)?, None)?.filter(|_| is_closed);
             return mount.map(Some).ok_or(error).context(action);
         }
