@@ -202,8 +202,8 @@ impl Recovery<'_> {
         for segment in garbled {
             self.check_guess(segment, recovered.index.segment(segment).generation, anchor.to.generation)?;
         }
-        if has_headers_to_mend {
-            // Only an open that rebuilds mends them, so the index waits until it has.
+        if has_headers_to_mend || self.options.salvage {
+            // Only an open that rebuilds mends them, and a dry run gives nothing up. So the index waits for a writer.
             recovered.journal = Journal::default();
         } else {
             self.checkpoint(&mut recovered, Stamp::of(&anchor));

@@ -148,9 +148,12 @@ fn segment_that_cannot_be_read_at_all_is_given_up_only_on_request() {
     let disk = new_disk();
     let store = open(&disk);
     let (hashes, start) = (fill(&store, 0..100), store.layout.start_of(SegmentId(1)));
+    store.close(&[]).unwrap();
     for from in [start, start + 2 * 4096] {
         let disk = SimulatedDisk::holding(disk.contents().0, None);
         fail_reads_across(&disk, from..start + store.layout.segment_bytes);
+        let dry_run = StoreOptions { salvage: true, writable: false, ..StoreOptions::default() };
+        Store::open(Arc::new(disk.clone()), dry_run, &Progress::default()).unwrap();
         assert!(try_open(&disk, false).err().unwrap().hint().unwrap().contains("repair"));
         assert_eq!(try_open(&disk, true).unwrap().get(&hashes[99]).unwrap(), content(99));
     }
