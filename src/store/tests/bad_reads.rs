@@ -174,14 +174,20 @@ fn outage_that_ends_during_a_rebuild_falsifies_no_header() {
     }
 }
 
-#[test]
-fn free_segment_that_a_rebuild_puts_to_use_again_stays_in_use() {
+/// A store with no index, the start of a segment that is free and not punched, and the last entry.
+fn with_freed_segment() -> (SimulatedDisk, u64, Hash) {
     let disk = new_disk();
     disk.set_punching(false);
     let store = open(&disk);
     let (hashes, start) = (fill(&store, 0..100), store.layout.start_of(SegmentId(1)));
     keep_only(&store, &[hashes[0], hashes[99]]);
     disk.remove_index();
+    (disk, start, hashes[99])
+}
+
+#[test]
+fn free_segment_that_a_rebuild_puts_to_use_again_stays_in_use() {
+    let (disk, start, _) = with_freed_segment();
     fail_reads_across(&disk, start..start + 2 * 4096);
     let entries = open(&disk).entries();
     assert!(entries > 2);
@@ -276,4 +282,15 @@ fn holes_among_unvouched_writes_need_no_space_at_the_next_open() {
     assert_eq!(open(&disk).get(&hashes[1]).unwrap(), content(1));
     disk.observe(None);
     assert_eq!(disk.data().read(tail, 5 * 4096).unwrap(), [0; 5 * 4096]);
+}
+
+#[test]
+fn free_segment_with_a_header_block_that_takes_no_read_or_write_stops_no_rebuild() {
+    let (disk, start, last) = with_freed_segment();
+    disk.observe(Some(Arc::new(move |_, event| {
+        let touches = event.on_data_file && event.offset < start + 4096 && start < event.offset + event.len;
+        let fails = touches && event.operation != disk::simulated::Operation::Allocate;
+        if fails { Err(std::io::Error::from_raw_os_error(libc::EIO)) } else { Ok(()) }
+    })));
+    assert_eq!(open(&disk).get(&last).unwrap(), content(99));
 }

@@ -308,19 +308,3 @@ fn compressed_payload_cannot_pass_for_pieces() {
     assert_eq!(zstd::decode_all(&padded[..]).unwrap(), content);
     assert!(store.put_packed(&Packed::from_payload(Kind::Chunk, hash, Encoding::Zstd, 20_000, padded.into())).is_err());
 }
-
-#[test]
-fn free_segment_with_a_header_block_that_takes_no_read_or_write_stops_no_rebuild() {
-    let disk = new_disk();
-    disk.set_punching(false);
-    let store = open(&disk);
-    let (hashes, start) = (fill(&store, 0..100), store.layout.start_of(SegmentId(1)));
-    keep_only(&store, &[hashes[0], hashes[99]]);
-    disk.remove_index();
-    disk.observe(Some(Arc::new(move |_, event| {
-        let touches = event.on_data_file && event.offset < start + 4096 && start < event.offset + event.len;
-        let fails = touches && event.operation != disk::simulated::Operation::Allocate;
-        if fails { Err(std::io::Error::from_raw_os_error(libc::EIO)) } else { Ok(()) }
-    })));
-    assert_eq!(open(&disk).get(&hashes[99]).unwrap(), content(99));
-}
