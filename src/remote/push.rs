@@ -29,6 +29,9 @@ const VERIFIED_AT_ONCE: usize = 1 << 16;
 /// How often a push begins again after a collection has fenced it off.
 const ATTEMPTS: usize = 3;
 
+/// A snapshot to push, and whether the remote has its manifest.
+type Queued = (Manifest, bool);
+
 /// The entries that the remote lacks, for all that is known.
 #[derive(Default)]
 struct Lacking {
@@ -64,7 +67,6 @@ pub fn push(volume: &Volume, remote: &Remote<'_>, selection: Selection<'_>, veri
     let mut push = Push { volume, remote, verify, shelf: Shelf::read(remote)?, report: Transfer::default() };
     let roots: HashMap<String, Hash> =
         push.shelf.snapshots().into_iter().map(|there| (there.manifest.name, there.manifest.root)).collect();
-    // Each with whether the remote has its manifest.
     let mut queue = Vec::new();
     for snapshot in &held {
         let manifest = Manifest::of(&snapshot.row).renamed(selection.rename)?;
@@ -75,22 +77,41 @@ pub fn push(volume: &Volume, remote: &Remote<'_>, selection: Selection<'_>, veri
         }
     }
     for mut batch in queue.chunks(SNAPSHOTS_MAX) {
-        for _ in 0..ATTEMPTS {
-            if !batch.is_empty() {
-                batch = &batch[Lease::hold(remote, batch.len(), |lease| push.run(lease, batch))?..];
-            }
-        }
-        if !batch.is_empty() {
-            let message = format!("collections on {} took this push for dead {ATTEMPTS} times", remote.location);
-            return Err(Error::refused(Errno::EAGAIN, message, "give `fsctl remote gc` a longer --abandon-after"));
+        match push.work_off(&mut batch) {
+            // The sound snapshots are still worth saving, and only a try of each tells which they are.
+            Err(Error::Damaged(_)) => batch.iter().try_for_each(|queued| push.try_alone(queued))?,
+            outcome => outcome?,
         }
     }
     Ok(push.report)
 }
 
 impl Push<'_> {
-    /// Returns how many snapshots were dealt with: all, unless the push was fenced off.
-    fn run(&mut self, lease: &Lease<'_>, queue: &[(Manifest, bool)]) -> Result<usize> {
+    fn try_alone(&mut self, queued @ (manifest, _): &Queued) -> Result<()> {
+        match self.work_off(&mut std::slice::from_ref(queued)) {
+            Err(Error::Damaged(cause)) => {
+                let error = Error::damaged(format!("the snapshot `{}` can't be read: {cause}", manifest.name));
+                self.report.fail(manifest, error);
+                Ok(())
+            }
+            outcome => outcome,
+        }
+    }
+
+    /// After a failure, `queue` holds the snapshots that haven't been dealt with.
+    fn work_off(&mut self, queue: &mut &[Queued]) -> Result<()> {
+        for _ in 0..ATTEMPTS {
+            Lease::hold(self.remote, queue.len(), |lease| self.run(lease, queue))?;
+            if queue.is_empty() {
+                return Ok(());
+            }
+        }
+        let message = format!("collections on {} took this push for dead {ATTEMPTS} times", self.remote.location);
+        Err(Error::refused(Errno::EAGAIN, message, "give `fsctl remote gc` a longer --abandon-after"))
+    }
+
+    /// Takes the snapshots that it has dealt with off the queue: all, unless the push was fenced off.
+    fn run(&mut self, lease: &Lease<'_>, queue: &mut &[Queued]) -> Result<()> {
         let (store, remote, progress) = (self.volume.store(), self.remote, self.remote.progress);
         // The order matters: the lease is there, then come the notices, the packs and the manifests.
         let condemned = condemned(&Notice::read_all(remote)?);
@@ -122,12 +143,11 @@ impl Push<'_> {
         }
 
         progress.begin("pushing", lacking.bytes);
-        let mut done = 0;
-        while done < queue.len() {
+        while !queue.is_empty() {
             let (mut packed, mut packed_bytes) = (0, 0);
             Packer::run(remote, |packer| {
-                while done + packed < queue.len() && packed_bytes < GROUP_BYTES {
-                    outgoing.walk(&roots[done + packed..][..1], lacking.bytes > 0, &mut |slot, record| {
+                while packed < queue.len() && packed_bytes < GROUP_BYTES {
+                    outgoing.walk(&[queue[packed].0.root], lacking.bytes > 0, &mut |slot, record| {
                         if !lacking.slots.contains(slot.index()) {
                             return Ok(());
                         }
@@ -139,13 +159,13 @@ impl Push<'_> {
                 }
                 Ok(())
             })?;
-            let published = self.publish(lease, &queue[done..][..packed])?;
-            done += published;
+            let published = self.publish(lease, &queue[..packed])?;
+            *queue = &queue[published..];
             if published < packed {
                 break;
             }
         }
-        Ok(done)
+        Ok(())
     }
 
     /// Goes by the packs' tables, newest first, as far as reading them can pay.
@@ -184,7 +204,7 @@ impl Push<'_> {
     }
 
     /// Returns how many of the group were dealt with: all, unless the push has been fenced off.
-    fn publish(&mut self, lease: &Lease<'_>, group: &[(Manifest, bool)]) -> Result<usize> {
+    fn publish(&mut self, lease: &Lease<'_>, group: &[Queued]) -> Result<usize> {
         let (mut written, mut done) = (Vec::new(), 0);
         for (manifest, is_there) in group {
             if *is_there {

@@ -7,6 +7,8 @@ use nix::errno::Errno;
 use super::super::storage::Creation;
 use super::super::storage::memory::Moment;
 use super::*;
+use crate::store::disk::Disk;
+use crate::store::{Hash, Kind};
 
 const MIB: u64 = 1 << 20;
 
@@ -192,6 +194,24 @@ fn damage_on_the_remote_is_reported_and_a_verifying_push_mends_it() {
         line(&server).collect(SweepOptions { max_unused_percent: 0, ..IMPATIENT }).unwrap();
         assert_eq!(assert_restorable(&server, &source), ["one"]);
     }
+}
+
+#[test]
+fn damage_in_the_store_keeps_only_its_own_snapshots_from_being_pushed() {
+    let (disk, server) = (new_disk(), Server::default());
+    let source = open(&disk);
+    for (name, seeds) in [("one", 0..4), ("two", 2..6), ("three", 4..8), ("four", 6..10)] {
+        snapshot(&source, name, seeds, 5000);
+    }
+    let (_, record) = source.store().find(&Hash::of(Kind::Chunk, &random_bytes(4, 5000))).unwrap();
+    disk.data().write(record.place.offset + 100, b"rot").unwrap();
+
+    let (transfer, _) = line(&server).run(|remote| push(&source, remote, Selection::default(), false)).unwrap();
+    assert_eq!(transfer.copied, ["one", "four"]);
+    assert_eq!(Vec::from_iter(transfer.failed.iter().map(|(name, _)| name)), ["two", "three"]);
+    assert_fails(line(&server).push(&source, &["two"]), "the snapshot `two` can't be read");
+    line(&server).collect(IMPATIENT).unwrap();
+    assert_eq!(assert_restorable(&server, &source), ["one", "four"]);
 }
 
 #[test]
