@@ -26,6 +26,7 @@ fn two_stores_share_a_directory_that_is_named_relative_to_the_caller() {
 
     // What a push that was killed long ago has left.
     a.sandbox.sh("touch -d yesterday 'work/my backup/packs/00000000000000000000000000000001-1#1'");
+    assert!((1..10_000).contains(&a.number(&["remote", "list", url], "transferred_bytes")));
     // These need no store.
     assert_eq!(a.sandbox.fsctl(&["remote", "list", url]).succeeds().lines().count(), 2);
     a.sandbox.fsctl(&["remote", "delete", url, "daily", "b-daily"]).succeeds();

@@ -113,6 +113,7 @@ impl Server {
     #[track_caller]
     pub fn snapshot_names(&self, mount: &Mount) -> Vec<String> {
         let list = self.json(mount, &["remote", "list", URL]);
-        list.as_array().unwrap().iter().map(|snapshot| snapshot["name"].as_str().unwrap().to_owned()).collect()
+        let snapshots = list["snapshots"].as_array().unwrap();
+        snapshots.iter().map(|snapshot| snapshot["name"].as_str().unwrap().to_owned()).collect()
     }
 }

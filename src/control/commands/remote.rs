@@ -68,7 +68,8 @@ fn list(remote: &Remote<'_>) -> Result<Outcome> {
     });
     let lines = manifests.iter().map(|row| [row.name.clone(), show_time(row.created), size(row.logical_bytes)]);
     let notes: Vec<String> = shelf.damaged().iter().map(|key| format!("the manifest {key} is damaged")).collect();
-    Ok(Outcome { failed: !notes.is_empty(), notes, ..Outcome::new(Vec::from_iter(listed), Outcome::table(lines))? })
+    let document = json!({ "snapshots": Vec::from_iter(listed), "transferred_bytes": remote.transferred_bytes() });
+    Ok(Outcome { failed: !notes.is_empty(), notes, ..Outcome::new(document, Outcome::table(lines))? })
 }
 
 fn describe(sweep: &Sweep, remote: &Remote<'_>) -> Result<Outcome> {
