@@ -1,5 +1,6 @@
 //! Appends entries to the open segment, through a buffer.
 
+use std::sync::LazyLock;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Store;
@@ -14,6 +15,9 @@ const BUFFER_BYTES: usize = 512 << 10;
 const SMALL_COMMITS_MIN: u32 = 16;
 const SMALL_COMMIT_BYTES_MAX: u32 = 128 << 10;
 const PAVED_BYTES: u64 = 1 << 20;
+
+/// Kept, because a write from untouched memory takes a fault for each page, and starts over after each.
+static ZEROS: LazyLock<Vec<u8>> = LazyLock::new(|| vec![0; PAVED_BYTES as usize]);
 
 pub struct Log {
     /// Where the next entry goes.
@@ -114,7 +118,7 @@ impl Store {
         let (start, end) = (log.paved_to.max(head), (head + PAVED_BYTES).min(self.layout.segment_bytes));
         if log.is_in_series() && start < end.min(head + u64::from(SMALL_COMMIT_BYTES_MAX)) {
             // Nothing depends on the zeros. Should the disk be failing, the sync will say so.
-            let _ = self.data.write(self.layout.start_of(log.head.segment) + start, &vec![0; (end - start) as usize]);
+            let _ = self.data.write(self.layout.start_of(log.head.segment) + start, &ZEROS[..(end - start) as usize]);
             log.paved_to = end;
         }
     }

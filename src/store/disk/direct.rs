@@ -3,7 +3,7 @@
 use std::fs::{File, OpenOptions};
 use std::ops::Range;
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::os::unix::fs::OpenOptionsExt;
 
 use bytes::Bytes;
 
@@ -25,9 +25,13 @@ impl DirectReader {
         }
         let (start, end) = (range.start / BLOCK_BYTES * BLOCK_BYTES, range.end.next_multiple_of(BLOCK_BYTES));
         let len = (end - start) as usize;
-        let mut buffer = vec![0; len + BLOCK_BYTES as usize];
+        let mut buffer = Vec::<u8>::with_capacity(len + BLOCK_BYTES as usize);
         let padding = buffer.as_ptr().addr().wrapping_neg() % BLOCK_BYTES as usize;
-        self.0.read_exact_at(&mut buffer[padding..][..len], start).ok()?;
+        buffer.resize(padding, 0);
+        let (_, unread) = rustix::io::pread(&self.0, &mut buffer.spare_capacity_mut()[..len], start).ok()?;
+        unread.is_empty().then_some(())?;
+        // SAFETY: the read has just filled these bytes.
+        unsafe { buffer.set_len(padding + len) };
         let within = |offset: u64| padding + (offset - start) as usize;
         Some(Bytes::from(buffer).slice(within(range.start)..within(range.end)))
     }
