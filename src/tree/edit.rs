@@ -161,7 +161,7 @@ const FULL: usize = LEAF_BYTES_MAX * BRANCH_CHILDREN_MAX;
 
 fn fill(body: &Body) -> usize {
     match body {
-        Body::Leaf(leaf) => leaf.size_bytes() * BRANCH_CHILDREN_MAX,
+        Body::Leaf(leaf) => leaf.size_bytes() * (FULL / leaf.room_bytes()),
         Body::Branch(branch) => branch.children.len() * LEAF_BYTES_MAX,
     }
 }

@@ -40,6 +40,12 @@ impl Leaf {
         self.size_bytes
     }
 
+    /// The size at which the leaf is split by a change in its middle. Links alone mean a large file that is being
+    /// overwritten in place, where each fsync stores a whole leaf of hashes for one page.
+    pub fn room_bytes(&self) -> usize {
+        if self.cells.iter().all(|cell| cell.link != NO_LINK) { LEAF_BYTES_MAX / 4 } else { LEAF_BYTES_MAX }
+    }
+
     pub fn memory_bytes(&self) -> usize {
         self.cells.capacity() * size_of::<Cell>() + self.bytes.capacity() + self.links.capacity() * size_of::<Link>()
     }
@@ -114,7 +120,8 @@ impl Leaf {
 
     /// Splits an overfull leaf, and returns the leaves that follow it. One that grows at its end is left nearly full.
     pub fn split(&mut self, growing_at_end: bool) -> Vec<Self> {
-        if self.size_bytes <= LEAF_BYTES_MAX || self.count() == 1 {
+        let room_bytes = if growing_at_end { LEAF_BYTES_MAX } else { self.room_bytes() };
+        if self.size_bytes <= room_bytes || self.count() == 1 {
             return Vec::new();
         }
         let target = if growing_at_end { LEAF_BYTES_MAX / 8 * 7 } else { LEAF_BYTES_MAX.min(self.size_bytes / 2) };

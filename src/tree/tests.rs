@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use super::*;
 use crate::progress::Progress;
 use crate::store::disk::simulated::{Operation, SimulatedDisk};
-use crate::store::{SEGMENT_BYTES_MIN, StoreOptions};
+use crate::store::{Kind, SEGMENT_BYTES_MIN, StoreOptions};
 
 type Model = BTreeMap<Vec<u8>, Vec<u8>>;
 
@@ -94,4 +94,36 @@ fn diff_of_one_item_reads_only_its_paths() {
     })));
     assert_eq!(old.diff(&Tree::open(&forest, root)).count(), 1);
     assert_eq!(reads.load(Relaxed), 6);
+}
+
+#[test]
+fn leaves_of_links_are_large_until_they_change_in_the_middle() {
+    let forest = forest_on(&new_disk(), 1 << 20);
+    let chunk = forest.store().put(Kind::Chunk, &"content".into()).unwrap();
+    let (mut tree, mut model) = (Tree::new(&forest), Model::new());
+    let mut put = |tree: &mut Tree, key: u64| {
+        tree.put(&key.to_be_bytes(), b"extent", Some(Link::Stored(chunk.hash()))).unwrap();
+        model.insert(key.to_be_bytes().to_vec(), b"extent".to_vec());
+    };
+    let leaves_and_largest = |tree: &Tree| {
+        let Body::Branch(root) = forest.load(&tree.root, None).unwrap().body.clone() else { panic!("one leaf") };
+        let sizes = root.children.iter().map(|child| match &forest.load(child, Some(0)).unwrap().body {
+            Body::Leaf(leaf) => leaf.size_bytes(),
+            Body::Branch(_) => panic!("a third level"),
+        });
+        (root.children.len(), sizes.max().unwrap())
+    };
+    (0..2160).for_each(|key| put(&mut tree, key * 2));
+    assert_eq!(leaves_and_largest(&tree).0, 8);
+
+    (0..2160).step_by(20).for_each(|key| put(&mut tree, key * 2 + 1));
+    let cut = leaves_and_largest(&tree);
+    assert!(cut.1 <= LEAF_BYTES_MAX / 4, "{cut:?}");
+    // An overwrite also removes items, which must not join what has just been split.
+    for key in (0..2160).step_by(7) {
+        tree.remove(&u64::to_be_bytes(key * 2)).unwrap();
+        put(&mut tree, key * 2);
+    }
+    assert_eq!(leaves_and_largest(&tree), cut);
+    assert_eq!(contents(&Tree::open(&forest, tree.flush().unwrap())), model);
 }
