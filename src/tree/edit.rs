@@ -68,8 +68,8 @@ pub(super) fn own<'a>(
     level: Option<u8>,
     dirty: &mut u64,
 ) -> Result<&'a mut Body> {
-    if let Child::Stored(_) = child {
-        *child = forest.load(child, level)?.body.clone().into();
+    if let Child::Stored(hash) = child {
+        *child = forest.take(*hash, level)?.into();
         *dirty += 1;
     }
     let Child::Dirty(node) = child else { unreachable!("made dirty above") };

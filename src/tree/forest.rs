@@ -49,6 +49,13 @@ impl Forest {
         Ok(node)
     }
 
+    /// Loads a node in order to change it. Its old state leaves the cache, since it is most likely about to be garbage.
+    pub(super) fn take(&self, hash: Hash, level: Option<u8>) -> Result<Body> {
+        let node = self.load(&Child::Stored(hash), level)?;
+        self.cache.remove(&hash);
+        Ok(Arc::unwrap_or_clone(node).body)
+    }
+
     /// Stores a subtree's dirty nodes, children first, and returns its name.
     pub(super) fn flush(&self, child: &Child) -> Result<Hash> {
         let node = match child {
