@@ -2,10 +2,10 @@
 
 use fixedbitset::FixedBitSet;
 
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::gc::Marks;
 use crate::progress::Progress;
-use crate::store::{Hash, Pin, Record, Slot, Store, missing};
+use crate::store::{Hash, Packed, Pin, Record, Slot, Store, missing};
 use crate::volume::{Catalog, Ref, RefKind, Volume};
 
 /// A row whose tree stays whole for as long as this lives, even if the row is deleted.
@@ -14,18 +14,32 @@ pub struct Held {
     _pin: Pin,
 }
 
+#[derive(Default)]
+pub struct Holding {
+    pub held: Vec<Held>,
+    /// The rows whose root the store has lost.
+    pub lost: Vec<Ref>,
+}
+
 /// Holds the rows that `choose` picks from the last commit.
-pub fn hold(volume: &Volume, choose: impl FnOnce(&Catalog) -> Result<Vec<Ref>>) -> Result<Vec<Held>> {
-    let head = volume.hold_head()?;
-    let hold = |row: Ref| {
-        let pin = volume.store().pin(&row.root.hash).ok_or_else(|| missing(&row.root.hash))?;
-        Ok(Held { row, _pin: pin })
-    };
-    choose(&head.catalog)?.into_iter().map(hold).collect()
+pub fn hold(volume: &Volume, choose: impl FnOnce(&Catalog) -> Result<Vec<Ref>>) -> Result<Holding> {
+    let (head, mut holding) = (volume.hold_head()?, Holding::default());
+    for row in choose(&head.catalog)? {
+        match volume.store().pin(&row.root.hash) {
+            Some(pin) => holding.held.push(Held { row, _pin: pin }),
+            None => holding.lost.push(row),
+        }
+    }
+    Ok(holding)
+}
+
+pub fn hold_snapshot(volume: &Volume, name: &str) -> Result<Held> {
+    let Holding { mut held, lost } = hold_snapshots(volume, &[name])?;
+    held.pop().ok_or_else(|| missing(&lost[0].root.hash))
 }
 
 /// Holds the named snapshots, or all if none is named, oldest first.
-pub fn hold_snapshots(volume: &Volume, names: &[&str]) -> Result<Vec<Held>> {
+pub fn hold_snapshots(volume: &Volume, names: &[&str]) -> Result<Holding> {
     hold(volume, |catalog| {
         let mut rows = match names {
             [] => catalog.refs()?.into_iter().filter(|row| row.kind == RefKind::Snapshot).collect(),
@@ -39,7 +53,17 @@ pub fn hold_snapshots(volume: &Volume, names: &[&str]) -> Result<Vec<Held>> {
 
 /// Holds every tree whose root is `wanted`, whatever it is called here.
 pub fn hold_by_root(volume: &Volume, wanted: impl Fn(&Hash) -> bool) -> Result<Vec<Held>> {
-    hold(volume, |catalog| Ok(catalog.refs()?.into_iter().filter(|row| wanted(&row.root.hash)).collect()))
+    Ok(hold(volume, |catalog| Ok(catalog.refs()?.into_iter().filter(|row| wanted(&row.root.hash)).collect()))?.held)
+}
+
+/// An entry of this store, to be sent.
+pub fn read(store: &Store, hash: &Hash) -> Result<Packed> {
+    store.get_packed(hash).map_err(as_damage)
+}
+
+/// A block that can't be read here is damage like any other, and not to be mistaken for a failure of the other side.
+fn as_damage(error: Error) -> Error {
+    if matches!(error, Error::Io { .. }) { Error::damaged(error.to_string()) } else { error }
 }
 
 /// A walk over held trees that meets each entry once, children before their parent.
@@ -56,10 +80,10 @@ impl<'a> Outgoing<'a> {
     pub fn beyond(store: &'a Store, bases: &[Held], progress: &'a Progress) -> Result<Self> {
         progress.begin("comparing", 0);
         let roots: Vec<Hash> = bases.iter().map(|base| base.row.root.hash).collect();
-        Ok(Self { store, progress, seen: Marks::of(store, &roots, progress)?.slots })
+        Ok(Self { store, progress, seen: Marks::of(store, &roots, progress).map_err(as_damage)?.slots })
     }
 
-    /// `reads` says that `visit` is going to read the entries.
+    /// `reads` says that `visit` is going to read the entries. What a failed walk hasn't finished, the next meets again.
     pub fn walk(
         &mut self,
         roots: &[Hash],
@@ -78,11 +102,11 @@ impl<'a> Outgoing<'a> {
             if self.seen.contains(slot.index()) {
                 continue;
             }
-            self.seen.grow_and_insert(slot.index());
             if record.place.kind.has_references() {
-                self.walk(&self.store.references(&record.hash)?, reads, visit)?;
+                self.walk(&self.store.references(&record.hash).map_err(as_damage)?, reads, visit)?;
             }
             visit(slot, &record)?;
+            self.seen.grow_and_insert(slot.index());
         }
         Ok(())
     }

@@ -68,7 +68,7 @@ fn nearest_shared(volume: &Volume, shelf: &Shelf, wanted: &Manifest) -> Result<O
         let shared = catalog.refs()?.into_iter().filter(|row| distances.contains_key(&row.root.hash));
         Ok(Vec::from_iter(shared.min_by_key(|row| distances[&row.root.hash])))
     });
-    Ok(nearest?.pop())
+    Ok(nearest?.held.pop())
 }
 
 fn require_none(lost: &[Hash]) -> Result<()> {

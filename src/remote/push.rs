@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 
 use super::inventory::Inventory;
 use super::lease::{Lease, SNAPSHOTS_MAX};
-use super::local::{Outgoing, hold_by_root, hold_snapshots};
+use super::local::{self, Holding, Outgoing, hold_by_root, hold_snapshots};
 use super::name::{Folder, Name};
 use super::notice::{Notice, condemned};
 use super::pack::{Pack, Packer, Table};
@@ -16,7 +16,7 @@ use super::shelf::Shelf;
 use super::wire::travel_bytes;
 use super::{Manifest, Remote, Selection, Transfer};
 use crate::error::{Error, Result};
-use crate::store::{Hash, Slot, Store};
+use crate::store::{Hash, Slot, Store, missing};
 use crate::volume::Volume;
 
 /// Tables are read for up to half of what they could save, and always for this much.
@@ -63,55 +63,45 @@ fn clash(remote: &Remote<'_>, manifest: &Manifest) -> Error {
 
 /// With `verify`, what the remote has of these snapshots is read back, and replaced if it is missing or damaged.
 pub fn push(volume: &Volume, remote: &Remote<'_>, selection: Selection<'_>, verify: bool) -> Result<Transfer> {
-    let held = hold_snapshots(volume, &selection.names.iter().map(String::as_str).collect::<Vec<_>>())?;
+    let Holding { held, lost } =
+        hold_snapshots(volume, &selection.names.iter().map(String::as_str).collect::<Vec<_>>())?;
     let mut push = Push { volume, remote, verify, shelf: Shelf::read(remote)?, report: Transfer::default() };
     let roots: HashMap<String, Hash> =
         push.shelf.snapshots().into_iter().map(|there| (there.manifest.name, there.manifest.root)).collect();
     let mut queue = Vec::new();
-    for snapshot in &held {
-        let manifest = Manifest::of(&snapshot.row).renamed(selection.rename)?;
+    for (row, is_held) in held.iter().map(|held| (&held.row, true)).chain(lost.iter().map(|row| (row, false))) {
+        let manifest = Manifest::of(row).renamed(selection.rename)?;
         match roots.get(&manifest.name) {
             Some(root) if *root != manifest.root => push.report.fail(&manifest, clash(remote, &manifest)),
             Some(_) if !verify => push.report.present.push(manifest.name),
+            _ if !is_held => push.pass_over(&manifest, missing(&manifest.root))?,
             there => queue.push((manifest, there.is_some())),
         }
     }
-    for mut batch in queue.chunks(SNAPSHOTS_MAX) {
-        match push.work_off(&mut batch) {
-            // The sound snapshots are still worth saving, and only a try of each tells which they are.
-            Err(Error::Damaged(_)) => batch.iter().try_for_each(|queued| push.try_alone(queued))?,
-            outcome => outcome?,
+    for mut batch in queue.chunks(SNAPSHOTS_MAX).map(Vec::from) {
+        for _ in 0..ATTEMPTS {
+            if !batch.is_empty() {
+                Lease::hold(remote, batch.len(), |lease| push.run(lease, &mut batch))?;
+            }
+        }
+        if !batch.is_empty() {
+            let message = format!("collections on {} took this push for dead {ATTEMPTS} times", remote.location);
+            return Err(Error::refused(Errno::EAGAIN, message, "give `fsctl remote gc` a longer --abandon-after"));
         }
     }
     Ok(push.report)
 }
 
 impl Push<'_> {
-    fn try_alone(&mut self, queued @ (manifest, _): &Queued) -> Result<()> {
-        match self.work_off(&mut std::slice::from_ref(queued)) {
-            Err(Error::Damaged(cause)) => {
-                let error = Error::damaged(format!("the snapshot `{}` can't be read: {cause}", manifest.name));
-                self.report.fail(manifest, error);
-                Ok(())
-            }
-            outcome => outcome,
-        }
-    }
-
-    /// After a failure, `queue` holds the snapshots that haven't been dealt with.
-    fn work_off(&mut self, queue: &mut &[Queued]) -> Result<()> {
-        for _ in 0..ATTEMPTS {
-            Lease::hold(self.remote, queue.len(), |lease| self.run(lease, queue))?;
-            if queue.is_empty() {
-                return Ok(());
-            }
-        }
-        let message = format!("collections on {} took this push for dead {ATTEMPTS} times", self.remote.location);
-        Err(Error::refused(Errno::EAGAIN, message, "give `fsctl remote gc` a longer --abandon-after"))
+    /// One damaged snapshot must not keep the others from being saved. Any other error ends the push.
+    fn pass_over(&mut self, manifest: &Manifest, error: Error) -> Result<()> {
+        let Error::Damaged(cause) = error else { return Err(error) };
+        self.report.fail(manifest, Error::damaged(format!("the snapshot `{}` can't be read: {cause}", manifest.name)));
+        Ok(())
     }
 
     /// Takes the snapshots that it has dealt with off the queue: all, unless the push was fenced off.
-    fn run(&mut self, lease: &Lease<'_>, queue: &mut &[Queued]) -> Result<()> {
+    fn run(&mut self, lease: &Lease<'_>, queue: &mut Vec<Queued>) -> Result<()> {
         let (store, remote, progress) = (self.volume.store(), self.remote, self.remote.progress);
         // The order matters: the lease is there, then come the notices, the packs and the manifests.
         let condemned = condemned(&Notice::read_all(remote)?);
@@ -129,13 +119,7 @@ impl Push<'_> {
         };
         // The walk skips only entries of the snapshots that are pushed, and those keep their slots.
         drop(bases);
-        let roots: Vec<Hash> = queue.iter().map(|(manifest, _)| manifest.root).collect();
-        let mut lacking = Lacking::default();
-        outgoing.clone().walk(&roots, false, &mut |slot, record| {
-            lacking.slots.grow_and_insert(slot.index());
-            lacking.bytes += travel_bytes(record);
-            progress.advance(1)
-        })?;
+        let mut lacking = self.count(outgoing.clone(), queue)?;
         if self.verify {
             self.strike_verified(&mut lacking, condemned)?
         } else {
@@ -147,25 +131,46 @@ impl Push<'_> {
             let (mut packed, mut packed_bytes) = (0, 0);
             Packer::run(remote, |packer| {
                 while packed < queue.len() && packed_bytes < GROUP_BYTES {
-                    outgoing.walk(&[queue[packed].0.root], lacking.bytes > 0, &mut |slot, record| {
-                        if !lacking.slots.contains(slot.index()) {
-                            return Ok(());
+                    let walked = outgoing.walk(&[queue[packed].0.root], lacking.bytes > 0, &mut |slot, record| {
+                        if lacking.slots.contains(slot.index()) {
+                            packer.add(&local::read(store, &record.hash)?)?;
+                            self.report.entries += 1;
+                            packed_bytes += travel_bytes(record);
                         }
-                        self.report.entries += 1;
-                        packed_bytes += travel_bytes(record);
-                        packer.add(&store.get_packed(&record.hash)?)
-                    })?;
-                    packed += 1;
+                        Ok(())
+                    });
+                    match walked {
+                        Ok(()) => packed += 1,
+                        Err(error) => self.pass_over(&queue.remove(packed).0, error)?,
+                    }
                 }
                 Ok(())
             })?;
             let published = self.publish(lease, &queue[..packed])?;
-            *queue = &queue[published..];
+            queue.drain(..published);
             if published < packed {
                 break;
             }
         }
         Ok(())
+    }
+
+    /// All that the queue leads to. A snapshot that can't be walked leaves it for good, even if the fault should pass:
+    /// what isn't counted here is taken to be on the remote.
+    fn count(&mut self, mut outgoing: Outgoing<'_>, queue: &mut Vec<Queued>) -> Result<Lacking> {
+        let mut lacking = Lacking::default();
+        for (manifest, is_there) in std::mem::take(queue) {
+            let walked = outgoing.walk(&[manifest.root], false, &mut |slot, record| {
+                lacking.slots.grow_and_insert(slot.index());
+                lacking.bytes += travel_bytes(record);
+                self.remote.progress.advance(1)
+            });
+            match walked {
+                Ok(()) => queue.push((manifest, is_there)),
+                Err(error) => self.pass_over(&manifest, error)?,
+            }
+        }
+        Ok(lacking)
     }
 
     /// Goes by the packs' tables, newest first, as far as reading them can pay.

@@ -7,7 +7,7 @@ use nix::errno::Errno;
 use super::Manifest;
 use super::adopt::{adopt, existing};
 use super::intake::Intake;
-use super::local::{Held, Outgoing, hold_by_root, hold_snapshots};
+use super::local::{Held, Outgoing, hold_by_root, hold_snapshot};
 use super::wire::{LABEL_BYTES, Label, Magic, PREAMBLE_BYTES, blame, travel_bytes};
 use crate::codec::{self, Reader};
 use crate::error::{Context, Error, Result};
@@ -81,8 +81,8 @@ pub fn send(
     output: Option<&mut dyn Write>,
     progress: &Progress,
 ) -> Result<Traffic> {
-    let (store, snapshot) = (volume.store(), hold_snapshots(volume, &[name])?.remove(0));
-    let bases = base.map_or(Ok(Vec::new()), |base| hold_snapshots(volume, &[base]))?;
+    let (store, snapshot) = (volume.store(), hold_snapshot(volume, name)?);
+    let bases = Vec::from_iter(base.map(|base| hold_snapshot(volume, base)).transpose()?);
     let head = encode_head(&Manifest::of(&snapshot.row), bases.first().map(|base| Manifest::of(&base.row)).as_ref());
     let (mut outgoing, roots) = (Outgoing::beyond(store, &bases, progress)?, [snapshot.row.root.hash]);
 

@@ -48,7 +48,7 @@ fn assert_same(copy: &Volume, original: &Volume, name: &str) {
 }
 
 fn snapshot_names(volume: &Volume) -> Vec<String> {
-    local::hold_snapshots(volume, &[]).unwrap().into_iter().map(|held| held.row.name).collect()
+    local::hold_snapshots(volume, &[]).unwrap().held.into_iter().map(|held| held.row.name).collect()
 }
 
 fn collect_locally(volume: &Arc<Volume>) -> Collection {

@@ -8,7 +8,9 @@ use super::super::storage::Creation;
 use super::super::storage::memory::Moment;
 use super::*;
 use crate::store::disk::Disk;
+use crate::store::disk::simulated::{Operation, SimulatedDisk};
 use crate::store::{Hash, Kind};
+use crate::volume::testing::killed;
 
 const MIB: u64 = 1 << 20;
 
@@ -196,22 +198,74 @@ fn damage_on_the_remote_is_reported_and_a_verifying_push_mends_it() {
     }
 }
 
-#[test]
-fn damage_in_the_store_keeps_only_its_own_snapshots_from_being_pushed() {
-    let (disk, server) = (new_disk(), Server::default());
-    let source = open(&disk);
+/// Snapshots that each share two of their four files with the next.
+fn overlapping_snapshots(disk: &SimulatedDisk) -> Arc<Volume> {
+    let source = open(disk);
     for (name, seeds) in [("one", 0..4), ("two", 2..6), ("three", 4..8), ("four", 6..10)] {
         snapshot(&source, name, seeds, 5000);
     }
-    let (_, record) = source.store().find(&Hash::of(Kind::Chunk, &random_bytes(4, 5000))).unwrap();
-    disk.data().write(record.place.offset + 100, b"rot").unwrap();
+    source
+}
 
-    let (transfer, _) = line(&server).run(|remote| push(&source, remote, Selection::default(), false)).unwrap();
-    assert_eq!(transfer.copied, ["one", "four"]);
-    assert_eq!(Vec::from_iter(transfer.failed.iter().map(|(name, _)| name)), ["two", "three"]);
-    assert_fails(line(&server).push(&source, &["two"]), "the snapshot `two` can't be read");
-    line(&server).collect(IMPATIENT).unwrap();
-    assert_eq!(assert_restorable(&server, &source), ["one", "four"]);
+/// The names that a push of all has copied, and those that it has passed over.
+fn push_all(server: &Server, source: &Volume, verify: bool) -> (Vec<String>, Vec<String>) {
+    let (transfer, _) = line(server).run(|remote| push(source, remote, Selection::default(), verify)).unwrap();
+    (transfer.copied, transfer.failed.into_iter().map(|(name, _)| name).collect())
+}
+
+#[test]
+fn bad_chunk_in_the_store_keeps_only_its_own_snapshots_from_being_pushed() {
+    for (is_unreadable, verify) in [(false, false), (true, false), (true, true)] {
+        let (disk, server) = (new_disk(), Server::default());
+        let source = overlapping_snapshots(&disk);
+        let offset = source.store().find(&Hash::of(Kind::Chunk, &random_bytes(4, 5000))).unwrap().1.place.offset;
+        disk.data().write(offset + 100, b"rot").unwrap();
+        disk.observe(Some(Arc::new(move |_, event| {
+            let fails = is_unreadable && event.on_data_file && event.offset == offset;
+            if fails { Err(Errno::EIO.into()) } else { Ok(()) }
+        })));
+
+        let (copied, failed) = push_all(&server, &source, verify);
+        assert_eq!([copied, failed], [["one", "four"], ["two", "three"]]);
+        assert_fails(line(&server).push(&source, &["two"]), "the snapshot `two` can't be read");
+        line(&server).collect(IMPATIENT).unwrap();
+        assert_eq!(assert_restorable(&server, &source), ["one", "four"]);
+    }
+}
+
+#[test]
+fn lost_root_in_the_store_keeps_no_other_snapshot_from_being_pushed() {
+    for keep_index in [true, false] {
+        let (disk, server) = (new_disk(), Server::default());
+        let source = overlapping_snapshots(&disk);
+        line(&server).push(&source, &["one"]).unwrap();
+        let damaged = killed(&disk, keep_index);
+        for name in ["one", "two"] {
+            let (_, root) = source.store().find(&source.version(name).unwrap().row.root.hash).unwrap();
+            root.place.copy_offsets().for_each(|offset| damaged.data().write(offset, &[0xa5; 64]).unwrap());
+        }
+        let (copied, failed) = push_all(&server, &open(&damaged), false);
+        assert_eq!([&copied[..], &failed], [&["three", "four"][..], &["two"]]);
+        assert_eq!(assert_restorable(&server, &source), ["one", "three", "four"]);
+    }
+}
+
+#[test]
+fn read_errors_that_pass_put_no_incomplete_snapshot_on_the_remote() {
+    let disk = new_disk();
+    let (source, mut failures) = (overlapping_snapshots(&disk), 0);
+    for first in 0..40 {
+        let (server, reads) = (Server::default(), AtomicUsize::new(0));
+        disk.observe(Some(Arc::new(move |_, event| {
+            // Two in a row, to take both copies of a node.
+            let fails = event.operation == Operation::Read && (first..first + 2).contains(&reads.fetch_add(1, SeqCst));
+            if fails { Err(Errno::EIO.into()) } else { Ok(()) }
+        })));
+        failures += usize::from(line(&server).push(&source, &[]).is_err());
+        disk.observe(None);
+        assert_restorable(&server, &source);
+    }
+    assert!((10..40).contains(&failures), "{failures} pushes failed");
 }
 
 #[test]
