@@ -202,12 +202,7 @@ impl Recovery<'_> {
         for segment in garbled {
             self.check_guess(segment, recovered.index.segment(segment).generation, anchor.to.generation)?;
         }
-        if has_headers_to_mend || self.options.salvage {
-            // Only an open that rebuilds mends them, and a dry run gives nothing up. So the index waits for a writer.
-            recovered.journal = Journal::default();
-        } else {
-            self.checkpoint(&mut recovered, Stamp::of(&anchor));
-        }
+        self.save(&mut recovered);
         Ok(recovered)
     }
 
@@ -254,9 +249,19 @@ impl Recovery<'_> {
             self.progress.advance(1)?;
         }
         if spilled && !recovered.rebuilt {
-            self.checkpoint(recovered, Stamp::of(&recovered.anchor));
+            self.save(recovered);
         }
         Ok(())
+    }
+
+    /// Writes the index for later mounts to trust.
+    fn save(&self, recovered: &mut Recovered) {
+        if recovered.has_headers_to_mend || self.options.salvage {
+            // Only an open that rebuilds mends them, and a dry run gives nothing up. So the index waits for a writer.
+            recovered.journal = Journal::default();
+        } else {
+            self.checkpoint(recovered, Stamp::of(&recovered.anchor));
+        }
     }
 
     fn checkpoint(&self, recovered: &mut Recovered, stamp: Stamp) {
