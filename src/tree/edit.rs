@@ -12,6 +12,7 @@ use crate::error::Result;
 struct Edit<'a> {
     forest: &'a Forest,
     dirty_nodes: &'a mut u64,
+    is_clone: bool,
     undo: Option<&'a mut Undo>,
     key: &'a [u8],
     /// None removes the item.
@@ -31,7 +32,8 @@ impl Tree {
 
     fn edit(&mut self, key: &[u8], new: Option<(&[u8], Option<Link>)>) -> Result<()> {
         let undo = self.undo.as_mut().and_then(|undo| undo.before_change(&self.root));
-        let mut edit = Edit { forest: &self.forest, dirty_nodes: &mut self.dirty_nodes, undo, key, new };
+        let mut edit =
+            Edit { forest: &self.forest, dirty_nodes: &mut self.dirty_nodes, is_clone: self.is_clone, undo, key, new };
         let (level, siblings) = edit.apply(&mut self.root, None)?;
         if !siblings.is_empty() {
             let (separators, right): (Vec<Key>, Vec<Child>) = siblings.into_iter().unzip();
@@ -68,8 +70,8 @@ pub(super) fn own<'a>(
     level: Option<u8>,
     dirty: &mut u64,
 ) -> Result<&'a mut Body> {
-    if let Child::Stored(hash) = child {
-        *child = forest.take(*hash, level)?.into();
+    if let Child::Stored(_) = child {
+        *child = forest.load(child, level)?.body.clone().into();
         *dirty += 1;
     }
     let Child::Dirty(node) = child else { unreachable!("made dirty above") };
@@ -82,6 +84,10 @@ pub(super) fn own<'a>(
 impl Edit<'_> {
     /// Returns the node's level, and the nodes that were split off to its right.
     fn apply(&mut self, child: &mut Child, level: Option<u8>) -> Result<(u8, Vec<(Key, Child)>)> {
+        if let (Child::Stored(hash), false) = (&child, self.is_clone) {
+            *child = self.forest.take(*hash, level)?.into();
+            *self.dirty_nodes += 1;
+        }
         let (level, siblings) = match own(self.forest, child, level, self.dirty_nodes)? {
             Body::Leaf(leaf) => (0, self.apply_to_leaf(leaf)),
             Body::Branch(branch) => (branch.level, self.apply_to_branch(branch)?),

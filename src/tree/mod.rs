@@ -79,22 +79,30 @@ pub struct Tree {
     /// Nodes that have become dirty since [`Tree::freeze`].
     dirty_nodes: u64,
     undo: Option<Undo>,
+    /// The original may still need the nodes that this one changes.
+    is_clone: bool,
 }
 
 impl Clone for Tree {
     fn clone(&self) -> Self {
-        Self { forest: self.forest.clone(), root: self.root.clone(), dirty_nodes: 0, undo: None }
+        Self { forest: self.forest.clone(), root: self.root.clone(), dirty_nodes: 0, undo: None, is_clone: true }
     }
 }
 
 impl Tree {
     pub fn new(forest: &Arc<Forest>) -> Self {
-        Self { forest: forest.clone(), root: Body::Leaf(Leaf::default()).into(), dirty_nodes: 1, undo: None }
+        Self {
+            forest: forest.clone(),
+            root: Body::Leaf(Leaf::default()).into(),
+            dirty_nodes: 1,
+            undo: None,
+            is_clone: false,
+        }
     }
 
     /// Reads nothing yet.
     pub fn open(forest: &Arc<Forest>, root: Hash) -> Self {
-        Self { forest: forest.clone(), root: Child::Stored(root), dirty_nodes: 0, undo: None }
+        Self { forest: forest.clone(), root: Child::Stored(root), dirty_nodes: 0, undo: None, is_clone: false }
     }
 
     pub fn forest(&self) -> &Arc<Forest> {

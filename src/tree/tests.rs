@@ -127,3 +127,20 @@ fn leaves_of_links_are_large_until_they_change_in_the_middle() {
     assert_eq!(leaves_and_largest(&tree), cut);
     assert_eq!(contents(&Tree::open(&forest, tree.flush().unwrap())), model);
 }
+
+#[test]
+fn changed_node_leaves_the_cache_unless_a_clone_changes_it() {
+    let disk = new_disk();
+    let forest = forest_on(&disk, 64 << 20);
+    let mut tree = Tree::new(&forest);
+    tree.put(b"key", b"old", None).unwrap();
+    let root = tree.flush().unwrap();
+    forest.store().commit(root, 0).unwrap();
+    tree.settle();
+    disk.observe(Some(Arc::new(|_, _| Err(std::io::Error::other("the disk is gone")))));
+
+    tree.clone().put(b"key", b"draft", None).unwrap();
+    assert_eq!(tree.get(b"key").unwrap().unwrap().value(), b"old");
+    tree.put(b"key", b"new", None).unwrap();
+    assert!(Tree::open(&forest, root).get(b"key").is_err());
+}
