@@ -211,6 +211,8 @@ impl Recovery<'_> {
             return Ok(());
         }
         self.progress.begin("indexing segments", stints.len() as u64);
+        // A salvage saves no index, so it must not replace one that is usable.
+        let may_spill = recovered.rebuilt || !self.options.salvage;
         let (mut bar, mut spilled) = (self.options.checkpoint_records * 4, false);
         for (number, stint) in stints.iter().enumerate() {
             for (_, range) in stints.iter().skip(number + 1).take(2).map(|next| self.extent_of(next)) {
@@ -241,7 +243,7 @@ impl Recovery<'_> {
                     _ => drop(recovered.index.insert(Record { hash: header.hash, place })),
                 }
             }
-            if recovered.index.recent_records() > bar {
+            if may_spill && recovered.index.recent_records() > bar {
                 // Only to bound memory: no anchor has this epoch, so the file never passes for a whole index.
                 self.checkpoint(recovered, Stamp { epoch: !recovered.anchor.epoch, position: Position::default() });
                 (bar, spilled) = (bar.max(recovered.index.recent_records() * 2), true);

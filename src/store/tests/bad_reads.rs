@@ -160,17 +160,18 @@ fn segment_that_cannot_be_read_at_all_is_given_up_only_on_request() {
 }
 
 #[test]
-fn dry_run_that_catches_up_a_long_way_saves_no_index_without_a_segment() {
+fn dry_run_that_catches_up_a_long_way_leaves_the_index_as_it_was() {
     let disk = new_disk();
     let options = StoreOptions { checkpoint_records: 1000, ..StoreOptions::default() };
     let store = Store::open(Arc::new(disk.clone()), options, &Progress::default()).unwrap();
     fill(&store, 0..1);
     let stale_index = disk.contents().1;
     let (hashes, start) = (fill(&store, 1..100), store.layout.start_of(SegmentId(1)));
-    let disk = SimulatedDisk::holding(disk.contents().0, stale_index);
+    let disk = SimulatedDisk::holding(disk.contents().0, stale_index.clone());
     fail_reads_across(&disk, start + 2 * 4096..start + store.layout.segment_bytes);
     let dry_run = StoreOptions { salvage: true, writable: false, checkpoint_records: 2, ..StoreOptions::default() };
     assert!(Store::open(Arc::new(disk.clone()), dry_run, &Progress::default()).unwrap().entries() < 100);
+    assert_eq!(disk.contents().1.unwrap().fingerprint(), stale_index.unwrap().fingerprint());
     disk.observe(None);
     let store = open(&disk);
     assert!(hashes.iter().all(|hash| store.get(hash).is_ok()));
