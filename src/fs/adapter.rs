@@ -308,9 +308,9 @@ impl fuser::Filesystem for Adapter {
         reply.opened(self.filesystem.listings.open(), caching);
     }
 
-    fn releasedir(&self, _: &Request, _: INodeNo, handle: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
+    fn releasedir(&self, _: &Request, id: INodeNo, handle: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
         let _turn = self.gate.enter(0);
-        self.filesystem.listings.close(handle);
+        self.filesystem.listings.close(id, handle);
         reply.ok();
     }
 

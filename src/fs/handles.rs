@@ -1,5 +1,6 @@
 //! Open files and directories.
 
+use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use fuser::{FileHandle, INodeNo};
@@ -100,7 +101,8 @@ impl OpenFiles {
 #[derive(Default)]
 pub struct Listings {
     next_handle: AtomicU64,
-    ends: Mutex<HashMap<u64, u64>>,
+    /// By directory and handle.
+    ends: Mutex<BTreeMap<(u64, u64), u64>>,
 }
 
 impl Listings {
@@ -109,15 +111,20 @@ impl Listings {
     }
 
     /// The position at which the listing ends: the directory's `next_position` when it was begun or rewound.
-    pub fn end(&self, handle: FileHandle, is_at_start: bool, next_position: u64) -> u64 {
+    pub fn end(&self, directory: INodeNo, handle: FileHandle, is_at_start: bool, next_position: u64) -> u64 {
         let mut ends = self.ends.lock();
         if is_at_start {
-            ends.remove(&handle.0);
+            ends.remove(&(directory.0, handle.0));
         }
-        *ends.entry(handle.0).or_insert(next_position)
+        *ends.entry((directory.0, handle.0)).or_insert(next_position)
     }
 
-    pub fn close(&self, handle: FileHandle) {
-        self.ends.lock().remove(&handle.0);
+    /// Whether entries have been made since some listing of the directory began.
+    pub fn is_any_behind(&self, directory: INodeNo, next_position: u64) -> bool {
+        self.ends.lock().range((directory.0, 0)..=(directory.0, u64::MAX)).any(|(_, end)| *end < next_position)
+    }
+
+    pub fn close(&self, directory: INodeNo, handle: FileHandle) {
+        self.ends.lock().remove(&(directory.0, handle.0));
     }
 }

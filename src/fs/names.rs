@@ -161,13 +161,14 @@ impl Filesystem {
         mut add: impl FnMut(&Listed<'_>) -> bool,
     ) -> Result<()> {
         let (tree, mut is_over) = (self.volume.tree(id)?, true);
-        let ends_early = tree.view(|workspace| {
-            let end = self.listings.end(handle, offset == 0, workspace.files.inode(directory)?.next_position);
+        let node_id = self.kernel.nodes.id(Node::File(id, directory));
+        let next_position = tree.view(|workspace| {
+            let next_position = workspace.files.inode(directory)?.next_position;
+            let end = self.listings.end(node_id, handle, offset == 0, next_position);
             for (count, entry) in workspace.files.entries(directory, offset.saturating_sub(OFFSET_BIAS - 1)).enumerate()
             {
                 let entry = match entry {
                     Ok(entry) if entry.position < end => entry,
-                    Ok(_) if count == 0 => return Ok(true),
                     Err(error) if count == 0 => return Err(error),
                     // What has been added is delivered, and the next request starts at the error.
                     _ => break,
@@ -189,15 +190,16 @@ impl Filesystem {
                     tree.remember(entry.ino);
                 }
             }
-            Ok(false)
+            Ok(next_position)
         })?;
+        if is_over && self.listings.is_any_behind(node_id, next_position) {
+            // The kernel takes an empty answer for the end of the one listing that it caches for all readers. That
+            // may be short of the new entries. If it isn't, a listing that is behind could be rewound into it unseen.
+            self.kernel.drop_pages(node_id, 0, 0);
+        }
         if is_over && offset > 0 {
             // It may be rewound unseen, start over from the kernel's cache, and come back here for the rest.
-            self.listings.close(handle);
-        }
-        if ends_early {
-            // The kernel takes an empty answer for the end of the one listing that it caches for all readers.
-            self.kernel.drop_pages(self.kernel.nodes.id(Node::File(id, directory)), 0, 0);
+            self.listings.close(node_id, handle);
         }
         Ok(())
     }

@@ -122,3 +122,22 @@ fn rewinding_into_a_cached_listing_shows_new_entries() {
     open().unwrap().iter().next().unwrap().unwrap();
     assert_eq!(rewound.iter().count(), 5003);
 }
+
+#[test]
+fn rewinding_half_way_shows_new_entries_although_the_cached_listing_goes() {
+    let mount = Mount::new();
+    let dir = mount.path("dir");
+    // More than the C library reads at once.
+    mount.sh("mkdir dir; cd dir; touch goes; seq -f %0250g 4999 | xargs touch");
+    let mut rewound = nix::dir::Dir::open(&dir, nix::fcntl::OFlag::O_RDONLY, nix::sys::stat::Mode::empty()).unwrap();
+    // Dropping the iterator rewinds.
+    rewound.iter().next().unwrap().unwrap();
+    mount.sh("touch dir/new");
+    // The first completes the listing that the kernel had begun to cache, and the second caches a current one.
+    assert_eq!([names_in(&dir).len(), names_in(&dir).len()], [5001; 2]);
+    let mut listing = rewound.iter();
+    listing.next().unwrap().unwrap();
+    mount.sh("rm dir/goes");
+    fs::read_dir(&dir).unwrap().next().unwrap().unwrap();
+    assert!(listing.any(|entry| entry.unwrap().file_name() == c"new"));
+}
