@@ -31,9 +31,10 @@ impl Tree {
     }
 
     fn edit(&mut self, key: &[u8], new: Option<(&[u8], Option<Link>)>) -> Result<()> {
-        let undo = self.undo.as_mut().and_then(|undo| undo.before_change(&self.root));
-        let mut edit =
-            Edit { forest: &self.forest, dirty_nodes: &mut self.dirty_nodes, is_clone: self.is_clone, undo, key, new };
+        let log = self.undo.as_mut().map(|undo| undo.before_change(&self.root));
+        // Once the log is full, the root that is kept in its place is like the original of a clone.
+        let (is_clone, undo) = (self.is_clone || matches!(log, Some(None)), log.flatten());
+        let mut edit = Edit { forest: &self.forest, dirty_nodes: &mut self.dirty_nodes, is_clone, undo, key, new };
         let (level, siblings) = edit.apply(&mut self.root, None)?;
         if !siblings.is_empty() {
             let (separators, right): (Vec<Key>, Vec<Child>) = siblings.into_iter().unzip();

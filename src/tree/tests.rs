@@ -144,3 +144,20 @@ fn changed_node_leaves_the_cache_unless_a_clone_changes_it() {
     tree.put(b"key", b"new", None).unwrap();
     assert!(Tree::open(&forest, root).get(b"key").is_err());
 }
+
+#[test]
+fn long_operation_that_is_taken_back_leaves_its_nodes_cached() {
+    let disk = new_disk();
+    let forest = forest_on(&disk, 64 << 20);
+    let mut tree = Tree::new(&forest);
+    (0..100u8).for_each(|key| tree.put(&[key], &[1; 1000], None).unwrap());
+    forest.store().commit(tree.flush().unwrap(), 0).unwrap();
+    tree.settle();
+    disk.observe(Some(Arc::new(|_, _| Err(std::io::Error::other("the disk is gone")))));
+
+    tree.begin();
+    (0..300).for_each(|_| tree.put(&[0], &[2; 1000], None).unwrap());
+    tree.put(&[99], &[2; 1000], None).unwrap();
+    tree.finish(false).unwrap();
+    assert_eq!(tree.get(&[99]).unwrap().unwrap().value(), [1; 1000]);
+}
