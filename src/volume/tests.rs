@@ -195,3 +195,22 @@ fn last_inode_number_is_followed_by_no_space() {
     volume.commit().unwrap();
     assert_eq!(main.read_file(b"last", 4).unwrap(), b"kept");
 }
+
+#[test]
+fn last_tree_that_a_store_can_make_is_whole_and_the_next_is_refused() {
+    let disk = new_disk();
+    let volume = open(&disk);
+    tree(&volume, "main").write_file(b"file", b"content").unwrap();
+    let first = volume.branch(RefKind::Snapshot, Some("first"), "main").unwrap();
+    let late = Ref { id: TreeId(TreeId::LIMIT.0 - 2), name: "late".into(), ..first };
+    let add_late = |transaction: &mut Transaction<'_>| {
+        let rows = [transaction.catalog().refs()?, vec![late.clone()]].concat();
+        transaction.rebuild_catalog(&rows, &[])
+    };
+    volume.transact(Freeze::NONE, add_late).unwrap();
+    volume.branch(RefKind::Fork, Some("last"), "main").unwrap();
+
+    let volume = open(&killed(&disk, true));
+    assert!(volume.branch(RefKind::Snapshot, Some("more"), "main").unwrap_err().is(nix::errno::Errno::ENOSPC));
+    assert_eq!(contents(&tree(&volume, "last")).unwrap()["file"], b"content");
+}
