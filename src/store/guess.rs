@@ -7,11 +7,17 @@ use super::layout::SegmentId;
 use super::recover::Recovery;
 use super::scan::read_around;
 use super::segment::{self, SegmentHeader};
+use super::{SegmentUse, Store};
 use crate::error::{Context, Error, Result};
+use crate::progress::Progress;
 
 /// How far from a known generation the lost one is sought.
 const NEAR: u64 = 256;
 const ENTRIES_TRIED: usize = 4;
+
+/// What the index has for a segment whose generation nothing confirms. It is never written into a header.
+/// The store's very first segment looks the same once it is empty, and nothing depends on that one's headers either.
+pub const UNKNOWN: SegmentUse = SegmentUse { generation: 1, live_bytes: 0 };
 
 pub fn unreadable_segment(segment: SegmentId, cause: &Error) -> Error {
     let hint = "if the disk can't be mended, `fsctl -C STORE repair` goes on without it";
@@ -20,7 +26,7 @@ pub fn unreadable_segment(segment: SegmentId, cause: &Error) -> Error {
 
 impl Recovery<'_> {
     /// The generation that the checksum of one of the first entries confirms. Zero if the segment is blank. Otherwise
-    /// any will do to keep it until a mark has shown that nothing needs it.
+    /// that of [`UNKNOWN`], which keeps it until a mark has shown that nothing needs it.
     pub(super) fn guess_generation(&self, segment: SegmentId, known: &[u64]) -> Result<u64> {
         let start = self.layout.start_of(segment);
         let body = start + u64::from(segment::HEADER_BYTES)..start + self.layout.segment_bytes;
@@ -31,14 +37,14 @@ impl Recovery<'_> {
         };
         let body_error = errors.pop().and_then(|error| Err::<(), _>(error).context("read the data file").err());
         // What an earlier life has left lies behind the entries of this one, so the first that can be read counts.
-        let may_guess = header_error.is_none() || body_error.is_none();
+        let may_guess = self.options.salvage || header_error.is_none() || body_error.is_none();
         match self.first_confirmed(&bytes, body.start, known).filter(|_| may_guess) {
             Some(generation) => Ok(generation),
             None if body_error.is_none() && bytes.iter().all(|byte| *byte == 0) => Ok(0),
             // What can't be read may be sound.
             None => match body_error.or(header_error) {
                 Some(error) if !self.options.salvage => Err(unreadable_segment(segment, &error)),
-                _ => Ok(1),
+                _ => Ok(UNKNOWN.generation),
             },
         }
     }
@@ -61,6 +67,24 @@ impl Recovery<'_> {
                 Err(Error::refused(Errno::EIO, message, "nothing has been changed; check the disk, and try again"))
             }
             _ => Ok(()),
+        }
+    }
+}
+
+impl Store {
+    /// Gives an [`UNKNOWN`] segment its generation if the disk can tell it by now, so that a scan finds its entries.
+    pub(super) fn guess_again(&self, segment: SegmentId) {
+        if self.index.read().segment(segment) != UNKNOWN {
+            return;
+        }
+        let known: Vec<u64> = self.segments().iter().map(|used| used.generation).filter(|known| *known != 0).collect();
+        let (layout, options, progress) = (self.layout, &self.options, &Progress::default());
+        let recovery = Recovery { disk: &*self.disk, data: &*self.data, layout, options, progress };
+        let Ok(generation) = recovery.guess_generation(segment, &known) else { return };
+        let open = self.committer.lock().anchor.to.generation;
+        let mut index = self.index.write();
+        if index.segment(segment) == UNKNOWN && (UNKNOWN.generation + 1..open).contains(&generation) {
+            index.set_generation(segment, generation);
         }
     }
 }

@@ -2,6 +2,7 @@
 
 use super::anchor::{Anchor, Stage};
 use super::disk::BLOCK_BYTES;
+use super::guess::UNKNOWN;
 use super::layout::SegmentId;
 use super::scan::Stretch;
 use super::segment::{self, SegmentHeader};
@@ -166,6 +167,9 @@ impl Maintenance<'_> {
             }
             let copies = SegmentHeader::copies(data, layout, segment);
             let copies = copies.map(|copy| copy.filter(|header| header.generation == used.generation));
+            if used == UNKNOWN && used.generation < durable_generation && copies == [None; 2] {
+                continue;
+            }
             // It may be a free segment whose wiping a crash cut short. Opening the store for writing mends it.
             if !(is_closed || store.options.writable) && copies.iter().any(Option::is_some) {
                 continue;

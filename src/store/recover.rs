@@ -6,8 +6,8 @@ use super::anchor::{self, Anchor, Stage};
 use super::disk::{Advice, BLOCK_BYTES, Disk, File};
 use super::entry::Life;
 use super::erase::Run;
-use super::guess::unreadable_segment;
-use super::index::file::{self, Journal, Stamp};
+use super::guess::{UNKNOWN, unreadable_segment};
+use super::index::file::{self, Journal, Loaded, Stamp};
 use super::index::{Index, Record};
 use super::layout::{Layout, Position, SegmentId, unusable};
 use super::scan::{Stretch, read_insisting};
@@ -26,6 +26,8 @@ pub struct Recovered {
     pub has_headers_to_mend: bool,
     /// Dead entries whose space may not have gone back to the host.
     pub unerased: Vec<Run>,
+    /// The index file may be better than what can be read just now, and is not to be replaced.
+    spares_index_file: bool,
 }
 
 /// Consecutive writes to one segment.
@@ -48,28 +50,43 @@ impl Recovery<'_> {
         if anchor.to.segment.0 >= self.layout.segment_limit(self.data.size().context("read the data file")?) {
             return Err(unusable("most of the data file has been cut off"));
         }
-        if !self.options.rebuild_index
-            && let Some(loaded) = file::load(self.disk, &self.layout, &anchor)
-            && let Ok(Some(stints)) = self.stints(loaded.position, anchor.to, false)
-        {
-            let clean = anchor.closed && stints.is_empty();
-            let mut recovered = Recovered {
-                anchor,
-                index: loaded.index,
-                journal: loaded.journal,
-                memo: if clean { loaded.memo } else { Vec::new() },
-                rebuilt: false,
-                has_headers_to_mend: false,
-                unerased: Vec::new(),
-            };
-            self.index_stints(&mut recovered, &stints)?;
-            // One whose deletion record could not be written may have been indexed again since.
-            let is_dead =
-                |record: &Record| !clean && recovered.index.find(&record.hash).is_none_or(|(_, now)| now != *record);
-            recovered.unerased = Run::covering(loaded.last_removed.into_iter().filter(is_dead).collect());
-            return Ok(recovered);
+        let loaded = (!self.options.rebuild_index).then(|| file::load(self.disk, &self.layout, &anchor)).flatten();
+        let Some(loaded) = loaded.filter(|loaded| !self.is_proved_wrong(&loaded.index, &anchor)) else {
+            return self.rebuild(anchor, false);
+        };
+        match self.stints(loaded.position, anchor.to, false) {
+            Ok(Some(stints)) => self.catch_up(anchor, loaded, &stints),
+            Ok(None) => self.rebuild(anchor, false),
+            Err(_) => self.rebuild(anchor, !self.options.writable),
         }
-        self.rebuild(anchor)
+    }
+
+    /// Whether a segment that couldn't be read when the index was built now shows another generation.
+    fn is_proved_wrong(&self, index: &Index, anchor: &Anchor) -> bool {
+        let mut unknown = (0..).map(SegmentId).zip(index.segments()).filter(|(_, used)| **used == UNKNOWN);
+        unknown.any(|(segment, used)| self.check_guess(segment, used.generation, anchor.to.generation).is_err())
+    }
+
+    fn catch_up(&self, anchor: Anchor, loaded: Loaded, stints: &[Stint]) -> Result<Recovered> {
+        let clean = anchor.closed && stints.is_empty();
+        let mut recovered = Recovered {
+            anchor,
+            index: loaded.index,
+            journal: loaded.journal,
+            memo: if clean { loaded.memo } else { Vec::new() },
+            rebuilt: false,
+            has_headers_to_mend: false,
+            unerased: Vec::new(),
+            spares_index_file: self.options.salvage,
+        };
+        if self.index_stints(&mut recovered, stints)? {
+            self.save(&mut recovered)?;
+        }
+        // One whose deletion record could not be written may have been indexed again since.
+        let is_dead =
+            |record: &Record| !clean && recovered.index.find(&record.hash).is_none_or(|(_, now)| now != *record);
+        recovered.unerased = Run::covering(loaded.last_removed.into_iter().filter(is_dead).collect());
+        Ok(recovered)
     }
 
     fn last_anchor(&self) -> Result<Anchor> {
@@ -155,7 +172,7 @@ impl Recovery<'_> {
         )
     }
 
-    fn rebuild(&self, anchor: Anchor) -> Result<Recovered> {
+    fn rebuild(&self, anchor: Anchor, spares_index_file: bool) -> Result<Recovered> {
         let segments = self.layout.segments_in(self.data.size().context("read the data file")?);
         for segment in (0..segments).map(SegmentId) {
             self.data.advise(self.layout.start_of(segment), segment::HEADER_BYTES.into(), Advice::Fetch);
@@ -197,22 +214,22 @@ impl Recovery<'_> {
             rebuilt: anchor.head.is_some(),
             has_headers_to_mend,
             unerased: Vec::new(),
+            spares_index_file,
         };
         self.index_stints(&mut recovered, &stints)?;
         for segment in garbled {
             self.check_guess(segment, recovered.index.segment(segment).generation, anchor.to.generation)?;
         }
-        self.save(&mut recovered);
+        self.save(&mut recovered)?;
         Ok(recovered)
     }
 
-    fn index_stints(&self, recovered: &mut Recovered, stints: &[Stint]) -> Result<()> {
+    /// Returns whether a draft has replaced the index file, which bounds memory.
+    fn index_stints(&self, recovered: &mut Recovered, stints: &[Stint]) -> Result<bool> {
         if stints.is_empty() {
-            return Ok(());
+            return Ok(false);
         }
         self.progress.begin("indexing segments", stints.len() as u64);
-        // A salvage saves no index, so it must not replace one that is usable.
-        let may_spill = recovered.rebuilt || !self.options.salvage;
         let (mut bar, mut spilled) = (self.options.checkpoint_records * 4, false);
         for (number, stint) in stints.iter().enumerate() {
             for (_, range) in stints.iter().skip(number + 1).take(2).map(|next| self.extent_of(next)) {
@@ -243,41 +260,49 @@ impl Recovery<'_> {
                     _ => drop(recovered.index.insert(Record { hash: header.hash, place })),
                 }
             }
-            if may_spill && recovered.index.recent_records() > bar {
-                // Only to bound memory: no anchor has this epoch, so the file never passes for a whole index.
-                self.checkpoint(recovered, Stamp { epoch: !recovered.anchor.epoch, position: Position::default() });
+            if !recovered.spares_index_file && recovered.index.recent_records() > bar {
+                self.checkpoint_if_possible(recovered, draft_stamp(&recovered.anchor));
                 (bar, spilled) = (bar.max(recovered.index.recent_records() * 2), true);
             }
             self.progress.advance(1)?;
         }
-        if spilled && !recovered.rebuilt {
-            self.save(recovered);
+        Ok(spilled)
+    }
+
+    /// Writes the index for later mounts to trust.
+    fn save(&self, recovered: &mut Recovered) -> Result<()> {
+        // Only an open that rebuilds mends headers, and a dry run gives nothing up. So the index waits for a writer.
+        let must_wait = recovered.has_headers_to_mend || self.options.salvage || recovered.spares_index_file;
+        if self.options.rebuild_index {
+            // One way or the other, the old file must go.
+            let stamp = if must_wait { draft_stamp(&recovered.anchor) } else { Stamp::of(&recovered.anchor) };
+            return self.checkpoint(recovered, stamp).context("write the index");
+        }
+        match must_wait {
+            true => recovered.journal = Journal::default(),
+            false => self.checkpoint_if_possible(recovered, Stamp::of(&recovered.anchor)),
         }
         Ok(())
     }
 
-    /// Writes the index for later mounts to trust.
-    fn save(&self, recovered: &mut Recovered) {
-        if recovered.has_headers_to_mend || self.options.salvage {
-            // Only an open that rebuilds mends them, and a dry run gives nothing up. So the index waits for a writer.
+    fn checkpoint_if_possible(&self, recovered: &mut Recovered, stamp: Stamp) {
+        if let Err(error) = self.checkpoint(recovered, stamp) {
+            tracing::warn!("cannot write the index, so it is kept in memory: {error}");
             recovered.journal = Journal::default();
-        } else {
-            self.checkpoint(recovered, Stamp::of(&recovered.anchor));
         }
     }
 
-    fn checkpoint(&self, recovered: &mut Recovered, stamp: Stamp) {
+    fn checkpoint(&self, recovered: &mut Recovered, stamp: Stamp) -> std::io::Result<()> {
         recovered.index.forget_changes();
         let contents = recovered.index.contents();
-        recovered.journal = match file::write(self.disk, &self.layout, stamp, &contents) {
-            Ok((checkpoint, journal)) => {
-                recovered.index.rebase(checkpoint, &contents);
-                journal
-            }
-            Err(error) => {
-                tracing::warn!("cannot write the index, so it is kept in memory: {error}");
-                Journal::default()
-            }
-        };
+        let (checkpoint, journal) = file::write(self.disk, &self.layout, stamp, &contents)?;
+        recovered.index.rebase(checkpoint, &contents);
+        recovered.journal = journal;
+        Ok(())
     }
+}
+
+/// No anchor has this epoch, so a file with this stamp never passes for a whole index.
+fn draft_stamp(anchor: &Anchor) -> Stamp {
+    Stamp { epoch: !anchor.epoch, position: Position::default() }
 }

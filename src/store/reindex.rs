@@ -15,6 +15,8 @@ impl Maintenance<'_> {
         let segments = store.segments().len() as u32;
         progress.begin("indexing segments", segments.into());
         for segment in (0..segments).map(SegmentId) {
+            progress.advance(1)?;
+            store.guess_again(segment);
             let Some(stretch) = store.read_segment(segment)? else { continue };
             for (header, place) in stretch.entries().filter(|(header, _)| header.kind.has_content()) {
                 let (record, known) = (Record { hash: header.hash, place }, store.find(&header.hash));
@@ -27,7 +29,6 @@ impl Maintenance<'_> {
                     }
                 }
             }
-            progress.advance(1)?;
         }
         store.replace_index_file()
     }

@@ -17,6 +17,7 @@ pub struct Unindexed<'a> {
 impl<'a> Unindexed<'a> {
     /// Reads the whole data file, as far as it can be read.
     pub fn seek(store: &'a Store, progress: &Progress) -> Result<Self> {
+        (0..store.segments().len() as u32).for_each(|segment| store.guess_again(SegmentId(segment)));
         let (mut found, segments) = (Self { store, places: HashMap::new() }, store.segments());
         progress.begin("looking for lost entries", segments.len() as u64);
         for (segment, used) in (0..).map(SegmentId).zip(segments) {

@@ -167,14 +167,16 @@ fn dry_run_that_catches_up_a_long_way_leaves_the_index_as_it_was() {
     fill(&store, 0..1);
     let stale_index = disk.contents().1;
     let (hashes, start) = (fill(&store, 1..100), store.layout.start_of(SegmentId(1)));
-    let disk = SimulatedDisk::holding(disk.contents().0, stale_index.clone());
-    fail_reads_across(&disk, start + 2 * 4096..start + store.layout.segment_bytes);
-    let dry_run = StoreOptions { salvage: true, writable: false, checkpoint_records: 2, ..StoreOptions::default() };
-    assert!(Store::open(Arc::new(disk.clone()), dry_run, &Progress::default()).unwrap().entries() < 100);
-    assert_eq!(disk.contents().1.unwrap().fingerprint(), stale_index.unwrap().fingerprint());
-    disk.observe(None);
-    let store = open(&disk);
-    assert!(hashes.iter().all(|hash| store.get(hash).is_ok()));
+    for from in [start, start + 2 * 4096] {
+        let disk = SimulatedDisk::holding(disk.contents().0, stale_index.clone());
+        fail_reads_across(&disk, from..start + store.layout.segment_bytes);
+        let dry_run = StoreOptions { salvage: true, writable: false, checkpoint_records: 2, ..StoreOptions::default() };
+        assert!(Store::open(Arc::new(disk.clone()), dry_run, &Progress::default()).unwrap().entries() < 100);
+        assert_eq!(disk.contents().1.unwrap().fingerprint(), stale_index.as_ref().unwrap().fingerprint());
+        disk.observe(None);
+        let store = open(&disk);
+        assert!(hashes.iter().all(|hash| store.get(hash).is_ok()));
+    }
 }
 
 #[test]
@@ -190,6 +192,81 @@ fn outage_that_ends_during_a_rebuild_falsifies_no_header() {
         let store = open(&SimulatedDisk::holding(disk.contents().0, None));
         assert!(hashes.iter().all(|hash| store.get(hash).is_ok()), "after {times} errors");
     }
+}
+
+/// A store of several segments with no index, its entries, and the second segment's bytes.
+fn without_index() -> (SimulatedDisk, Vec<Hash>, std::ops::Range<u64>) {
+    let disk = new_disk();
+    let store = open(&disk);
+    let hashes = fill(&store, 0..100);
+    disk.remove_index();
+    (disk, hashes, store.layout.start_of(SegmentId(1))..store.layout.start_of(SegmentId(2)))
+}
+
+#[test]
+fn segment_that_a_salvage_could_not_reach_is_back_at_the_next_open() {
+    use disk::simulated::Operation;
+    for takes_writes in [false, true] {
+        let (disk, hashes, range) = without_index();
+        disk.observe(Some(Arc::new(move |_, event| {
+            let touches = event.on_data_file && event.offset < range.end && range.start < event.offset + event.len;
+            let fails = event.operation == Operation::Read || (event.operation == Operation::Write && !takes_writes);
+            if touches && fails { Err(std::io::Error::from_raw_os_error(libc::EIO)) } else { Ok(()) }
+        })));
+        assert!(try_open(&disk, true).unwrap().entries() < 100);
+        disk.observe(None);
+        let store = open(&disk);
+        assert!(hashes.iter().all(|hash| store.get(hash).is_ok()));
+    }
+}
+
+#[test]
+fn segment_that_comes_back_after_a_salvage_has_begun_is_searched() {
+    for (has_headers, reindexes) in [(true, true), (true, false), (false, true), (false, false)] {
+        let (mut disk, hashes, range) = without_index();
+        if !has_headers {
+            disk = damaged_at(&damaged_at(&disk, range.start, false), range.start + 4096, false);
+        }
+        fail_reads_across(&disk, range);
+        let (store, progress) = (try_open(&disk, true).unwrap(), Progress::default());
+        let missing: Vec<&Hash> = hashes.iter().filter(|hash| store.find(hash).is_none()).collect();
+        assert!(!missing.is_empty());
+        disk.observe(None);
+        store.begin_maintenance().check_structure(true).unwrap();
+        if reindexes {
+            store.begin_maintenance().reindex(&progress).unwrap();
+            assert!(missing.iter().all(|hash| store.get(hash).is_ok()));
+        } else {
+            let found = Unindexed::seek(&store, &progress).unwrap();
+            assert!(missing.iter().all(|hash| found.get(hash).unwrap().is_some()));
+        }
+    }
+}
+
+#[test]
+fn fault_across_both_headers_and_the_first_entry_costs_a_salvage_only_that_entry() {
+    let (disk, hashes, range) = without_index();
+    fail_reads_across(&disk, range.start..range.start + 3 * 4096);
+    let store = try_open(&disk, true).unwrap();
+    assert_eq!(hashes.iter().filter(|hash| store.get(hash).is_err()).count(), 1);
+}
+
+#[test]
+fn reindex_after_a_crash_leaves_no_incomplete_index_to_believe() {
+    let (disk, hashes, range) = without_index();
+    make_unreadable(&disk, range.start + 2 * 4096);
+    assert!(open(&disk).entries() < 100);
+    disk.observe(None);
+    let reindex = StoreOptions { rebuild_index: true, writable: false, ..StoreOptions::default() };
+    disk.observe(Some(Arc::new(|_, event| match event.on_data_file {
+        true => Ok(()),
+        false => Err(std::io::Error::from_raw_os_error(libc::ENOSPC)),
+    })));
+    assert!(Store::open(Arc::new(disk.clone()), reindex.clone(), &Progress::default()).is_err());
+    disk.observe(None);
+    Store::open(Arc::new(disk.clone()), reindex, &Progress::default()).unwrap();
+    let store = open(&disk);
+    assert!(hashes.iter().all(|hash| store.get(hash).is_ok()));
 }
 
 /// A store with no index, the start of a segment that is free and not punched, and the last entry.
