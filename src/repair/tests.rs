@@ -167,6 +167,31 @@ fn entries_that_a_rebuild_could_not_read_come_back_once_the_disk_can() {
 }
 
 #[test]
+fn fault_across_the_start_of_a_segment_costs_only_the_file_that_lay_there() {
+    let disk = new_disk();
+    let volume = open(&disk);
+    for seed in 0..40 {
+        tree(&volume, "main").write_file(format!("f{seed}").as_bytes(), &random_bytes(seed, 20_000)).unwrap();
+    }
+    volume.commit().unwrap();
+    let expected = contents(&tree(&volume, "main")).unwrap();
+    let start = (0..).step_by(4096).skip(32).find(|offset| volume.store().segment_at(*offset).0 == 1).unwrap();
+    let disk = killed(&disk, false);
+    disk.observe(Some(Arc::new(move |_, event| {
+        let touches = event.offset < start + 3 * 4096 && start < event.offset + event.len;
+        let fails = event.on_data_file && event.operation == Operation::Read && touches;
+        if fails { Err(Errno::EIO.into()) } else { Ok(()) }
+    })));
+    let options = StoreOptions { salvage: true, ..StoreOptions::default() };
+    drop(Store::open(Arc::new(disk.clone()), options, &Progress::default()).unwrap());
+    let volume = open(&disk);
+    let report = run(&volume);
+    let left = contents(&tree(&volume, "main")).unwrap();
+    assert!(report.fetched_entries > 5 && report.losses.len() == 1, "{report:?}");
+    assert_eq!(expected.iter().filter(|(path, content)| left.get(*path) != Some(content)).count(), 1);
+}
+
+#[test]
 fn dry_run_lists_a_loss_below_a_node_that_the_source_has() {
     let disk = new_disk();
     let volume = open(&disk);

@@ -1,5 +1,7 @@
 //! Works out the generation of a segment whose headers a rebuild can't use. A wrong one makes its entries worthless.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use nix::errno::Errno;
 
 use super::entry::{ALIGNMENT_BYTES, Header, Life, MAGIC};
@@ -15,9 +17,17 @@ use crate::progress::Progress;
 const NEAR: u64 = 256;
 const ENTRIES_TRIED: usize = 4;
 
-/// What the index has for a segment whose generation nothing confirms. It is never written into a header.
+/// What the index has for a segment whose generation nothing confirms. It keeps the segment until a mark has shown
+/// that nothing needs it, and is never written into a header.
 /// The store's very first segment looks the same once it is empty, and nothing depends on that one's headers either.
 pub const UNKNOWN: SegmentUse = SegmentUse { generation: 1, live_bytes: 0 };
+
+pub enum Guess {
+    /// Zero if the segment is blank. If it holds nothing of use, that of [`UNKNOWN`].
+    Sure(u64),
+    /// What can't be read may be sound, and of a later life than `likely`. So that serves for a search and no more.
+    Unsure { likely: Option<u64>, error: Error },
+}
 
 pub fn unreadable_segment(segment: SegmentId, cause: &Error) -> Error {
     let hint = "if the disk can't be mended, `fsctl -C STORE repair` goes on without it";
@@ -25,27 +35,21 @@ pub fn unreadable_segment(segment: SegmentId, cause: &Error) -> Error {
 }
 
 impl Recovery<'_> {
-    /// The generation that the checksum of one of the first entries confirms. Zero if the segment is blank. Otherwise
-    /// that of [`UNKNOWN`], which keeps it until a mark has shown that nothing needs it.
-    pub(super) fn guess_generation(&self, segment: SegmentId, known: &[u64]) -> Result<u64> {
-        let start = self.layout.start_of(segment);
-        let body = start + u64::from(segment::HEADER_BYTES)..start + self.layout.segment_bytes;
+    /// The generation that a header states, or that the checksum of one of the first entries confirms.
+    pub(super) fn guess_generation(&self, segment: SegmentId, known: &[u64]) -> Guess {
+        let body = segment::body(&self.layout, segment);
         let (bytes, mut errors) = read_around(self.data, body.clone(), 0);
         let header_error = match SegmentHeader::read(self.data, &self.layout, segment) {
-            Ok(Some(header)) => return Ok(header.generation),
+            Ok(Some(header)) => return Guess::Sure(header.generation),
             unusable => unusable.err(),
         };
         let body_error = errors.pop().and_then(|error| Err::<(), _>(error).context("read the data file").err());
         // What an earlier life has left lies behind the entries of this one, so the first that can be read counts.
-        let may_guess = self.options.salvage || header_error.is_none() || body_error.is_none();
-        match self.first_confirmed(&bytes, body.start, known).filter(|_| may_guess) {
-            Some(generation) => Ok(generation),
-            None if body_error.is_none() && bytes.iter().all(|byte| *byte == 0) => Ok(0),
-            // What can't be read may be sound.
-            None => match body_error.or(header_error) {
-                Some(error) if !self.options.salvage => Err(unreadable_segment(segment, &error)),
-                _ => Ok(UNKNOWN.generation),
-            },
+        match (self.first_confirmed(&bytes, body.start, known), header_error, body_error) {
+            (Some(generation), None, _) | (Some(generation), _, None) => Guess::Sure(generation),
+            (None, _, None) if bytes.iter().all(|byte| *byte == 0) => Guess::Sure(0),
+            (None, None, None) => Guess::Sure(UNKNOWN.generation),
+            (likely, _, Some(error)) | (likely, Some(error), _) => Guess::Unsure { likely, error },
         }
     }
 
@@ -72,19 +76,18 @@ impl Recovery<'_> {
 }
 
 impl Store {
-    /// Gives an [`UNKNOWN`] segment its generation if the disk can tell it by now, so that a scan finds its entries.
-    pub(super) fn guess_again(&self, segment: SegmentId) {
-        if self.index.read().segment(segment) != UNKNOWN {
-            return;
+    /// What the disk says by now of a closed segment that is [`UNKNOWN`]. None for any other.
+    pub(super) fn guess_again(&self, segment: SegmentId) -> Option<Guess> {
+        if !self.is_unknown(segment) {
+            return None;
         }
         let known: Vec<u64> = self.segments().iter().map(|used| used.generation).filter(|known| *known != 0).collect();
         let (layout, options, progress) = (self.layout, &self.options, &Progress::default());
         let recovery = Recovery { disk: &*self.disk, data: &*self.data, layout, options, progress };
-        let Ok(generation) = recovery.guess_generation(segment, &known) else { return };
-        let open = self.committer.lock().anchor.to.generation;
-        let mut index = self.index.write();
-        if index.segment(segment) == UNKNOWN && (UNKNOWN.generation + 1..open).contains(&generation) {
-            index.set_generation(segment, generation);
-        }
+        Some(recovery.guess_generation(segment, &known))
+    }
+
+    pub(super) fn is_unknown(&self, segment: SegmentId) -> bool {
+        self.index.read().segment(segment) == UNKNOWN && self.open_generation.load(Relaxed) > UNKNOWN.generation
     }
 }

@@ -2,7 +2,6 @@
 
 use super::anchor::{Anchor, Stage};
 use super::disk::BLOCK_BYTES;
-use super::guess::UNKNOWN;
 use super::layout::SegmentId;
 use super::scan::Stretch;
 use super::segment::{self, SegmentHeader};
@@ -111,6 +110,11 @@ impl Store {
         Stretch::read(&*self.data, self.life(generation), start + u64::from(segment::HEADER_BYTES)..start + end)
             .map(Some)
     }
+
+    /// A closed segment, as the life of that generation has left it.
+    pub(super) fn read_life(&self, segment: SegmentId, generation: u64) -> Result<Stretch> {
+        Stretch::read(&*self.data, self.life(generation), segment::body(&self.layout, segment))
+    }
 }
 
 /// A damaged copy of a superblock, a closed store's anchor or a segment header. The other copy is in use.
@@ -167,7 +171,7 @@ impl Maintenance<'_> {
             }
             let copies = SegmentHeader::copies(data, layout, segment);
             let copies = copies.map(|copy| copy.filter(|header| header.generation == used.generation));
-            if used == UNKNOWN && used.generation < durable_generation && copies == [None; 2] {
+            if copies == [None; 2] && store.is_unknown(segment) {
                 continue;
             }
             // It may be a free segment whose wiping a crash cut short. Opening the store for writing mends it.

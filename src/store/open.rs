@@ -107,6 +107,7 @@ impl Store {
             pins: Arc::default(),
         };
         store.ledger.head_room_bytes.store(store.head_room_bytes(anchor.to), Relaxed);
+        store.begin_maintenance().take_back_segments();
         if store.options.writable {
             store.begin_writing(&recovered.unerased, recovered.has_headers_to_mend)?;
         } else {

@@ -6,7 +6,7 @@ use super::anchor::{self, Anchor, Stage};
 use super::disk::{Advice, BLOCK_BYTES, Disk, File};
 use super::entry::Life;
 use super::erase::Run;
-use super::guess::{UNKNOWN, unreadable_segment};
+use super::guess::{Guess, UNKNOWN, unreadable_segment};
 use super::index::file::{self, Journal, Loaded, Stamp};
 use super::index::{Index, Record};
 use super::layout::{Layout, Position, SegmentId, unusable};
@@ -51,7 +51,7 @@ impl Recovery<'_> {
             return Err(unusable("most of the data file has been cut off"));
         }
         let loaded = (!self.options.rebuild_index).then(|| file::load(self.disk, &self.layout, &anchor)).flatten();
-        let Some(loaded) = loaded.filter(|loaded| !self.is_proved_wrong(&loaded.index, &anchor)) else {
+        let Some(loaded) = loaded else {
             return self.rebuild(anchor, false);
         };
         match self.stints(loaded.position, anchor.to, false) {
@@ -59,12 +59,6 @@ impl Recovery<'_> {
             Ok(None) => self.rebuild(anchor, false),
             Err(_) => self.rebuild(anchor, !self.options.writable),
         }
-    }
-
-    /// Whether a segment that couldn't be read when the index was built now shows another generation.
-    fn is_proved_wrong(&self, index: &Index, anchor: &Anchor) -> bool {
-        let mut unknown = (0..).map(SegmentId).zip(index.segments()).filter(|(_, used)| **used == UNKNOWN);
-        unknown.any(|(segment, used)| self.check_guess(segment, used.generation, anchor.to.generation).is_err())
     }
 
     fn catch_up(&self, anchor: Anchor, loaded: Loaded, stints: &[Stint]) -> Result<Recovered> {
@@ -197,10 +191,15 @@ impl Recovery<'_> {
         }
         let known_generations: Vec<u64> = stints.iter().map(|stint| stint.start.generation).collect();
         for segment in garbled.iter().copied() {
-            let generation = self.guess_generation(segment, &known_generations)?;
+            let (generation, end_offset) = match self.guess_generation(segment, &known_generations) {
+                Guess::Sure(generation) => (generation, self.layout.segment_bytes as u32),
+                // Nothing of it is indexed. The repair searches it, and copies what it needs.
+                Guess::Unsure { .. } if self.options.salvage => (UNKNOWN.generation, segment::HEADER_BYTES),
+                Guess::Unsure { error, .. } => return Err(unreadable_segment(segment, &error)),
+            };
             let start = Position { generation, segment, offset: segment::HEADER_BYTES };
             let is_vouched_for = (1..anchor.to.generation).contains(&generation);
-            stints.extend(is_vouched_for.then_some(Stint { start, end_offset: self.layout.segment_bytes as u32 }));
+            stints.extend(is_vouched_for.then_some(Stint { start, end_offset }));
         }
         // A segment whose header a crash has half wiped is in use again, as far as a rebuild can tell.
         let has_headers_to_mend = !anchor.closed || stints.len() > known_generations.len();

@@ -1,5 +1,7 @@
 //! The header that starts each segment in use.
 
+use std::ops::Range;
+
 use super::disk::{BLOCK_BYTES, File};
 use super::layout::{Layout, Position, SegmentId};
 use super::scan::read_insisting;
@@ -8,6 +10,12 @@ use crate::error::{Context, Result};
 
 /// Two copies, a block each. A free segment has zeros here.
 pub const HEADER_BYTES: u32 = 2 * BLOCK_BYTES as u32;
+
+/// Where a segment's entries can lie in the data file.
+pub fn body(layout: &Layout, segment: SegmentId) -> Range<u64> {
+    let start = layout.start_of(segment);
+    start + u64::from(HEADER_BYTES)..start + layout.segment_bytes
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct SegmentHeader {

@@ -3,6 +3,7 @@
 use hashbrown::HashMap;
 
 use super::entry::Life;
+use super::guess::Guess;
 use super::layout::SegmentId;
 use super::scan::{Stretch, read_insisting};
 use super::{Hash, Kind, Packed, Place, Store};
@@ -17,15 +18,21 @@ pub struct Unindexed<'a> {
 impl<'a> Unindexed<'a> {
     /// Reads the whole data file, as far as it can be read.
     pub fn seek(store: &'a Store, progress: &Progress) -> Result<Self> {
-        (0..store.segments().len() as u32).for_each(|segment| store.guess_again(SegmentId(segment)));
         let (mut found, segments) = (Self { store, places: HashMap::new() }, store.segments());
         progress.begin("looking for lost entries", segments.len() as u64);
         for (segment, used) in (0..).map(SegmentId).zip(segments) {
-            if let Ok(Some(stretch)) = store.read_segment(segment).inspect_err(|error| tracing::warn!("{error}")) {
-                found.note(&stretch, store.life(used.generation));
+            let guess = store.guess_again(segment).and_then(|guess| match guess {
+                Guess::Sure(generation) => Some(generation),
+                Guess::Unsure { likely, .. } => likely,
+            });
+            let read =
+                guess.map_or_else(|| store.read_segment(segment), |guess| store.read_life(segment, guess).map(Some));
+            if let Ok(Some(stretch)) = read.inspect_err(|error| tracing::warn!("{error}")) {
+                let life = store.life(guess.unwrap_or(used.generation));
+                found.note(&stretch, life);
                 // An index that was rebuilt while a void couldn't be read has put what it covers to use again.
                 for (_, void) in stretch.entries().filter(|(header, _)| header.kind == Kind::Void) {
-                    found.note(&stretch.within(void), store.life(used.generation));
+                    found.note(&stretch.within(void), life);
                 }
             }
             progress.advance(1)?;

@@ -215,8 +215,11 @@ fn segment_that_a_salvage_could_not_reach_is_back_at_the_next_open() {
         })));
         assert!(try_open(&disk, true).unwrap().entries() < 100);
         disk.observe(None);
-        let store = open(&disk);
-        assert!(hashes.iter().all(|hash| store.get(hash).is_ok()));
+        // The second open has it from the index file.
+        for _ in 0..2 {
+            let store = open(&disk);
+            assert!(!store.index_rebuilt && hashes.iter().all(|hash| store.get(hash).is_ok()));
+        }
     }
 }
 
@@ -248,7 +251,44 @@ fn fault_across_both_headers_and_the_first_entry_costs_a_salvage_only_that_entry
     let (disk, hashes, range) = without_index();
     fail_reads_across(&disk, range.start..range.start + 3 * 4096);
     let store = try_open(&disk, true).unwrap();
-    assert_eq!(hashes.iter().filter(|hash| store.get(hash).is_err()).count(), 1);
+    let found = Unindexed::seek(&store, &Progress::default()).unwrap();
+    let is_lost = |hash: &&Hash| store.get(hash).is_err() && found.get(hash).unwrap().is_none();
+    assert_eq!(hashes.iter().filter(is_lost).count(), 1);
+}
+
+#[test]
+fn salvage_does_not_take_a_segment_that_is_out_of_reach_for_its_earlier_life() {
+    for segment in [0, 1].map(SegmentId) {
+        let disk = new_disk();
+        disk.set_punching(false);
+        let store = open(&disk);
+        let old = fill(&store, 0..100);
+        keep_only(&store, &[old[if segment.0 == 0 { 99 } else { 0 }], old[99]]);
+        store.begin_maintenance().leave_open_segment().unwrap();
+        let only = fill(&store, 100..101)[0];
+        assert_eq!(store.filling().unwrap().0, segment);
+        store.begin_maintenance().leave_open_segment().unwrap();
+        fill(&store, 101..102);
+        disk.remove_index();
+        fail_reads_across(&disk, store.layout.start_of(segment)..store.find(&only).unwrap().1.place.end());
+        let store = try_open(&disk, true).unwrap();
+        store.begin_maintenance().reindex(&Progress::default()).unwrap();
+        store.begin_maintenance().check_structure(true).unwrap();
+        disk.observe(None);
+        assert_eq!(open(&disk).get(&only).unwrap(), content(100));
+    }
+}
+
+#[test]
+fn segment_of_which_only_the_headers_come_back_stops_no_open() {
+    let (disk, hashes, range) = without_index();
+    fail_reads_across(&disk, range.clone());
+    try_open(&disk, true).unwrap();
+    fail_reads_across(&disk, range.start + 2 * 4096..range.end);
+    assert!(open(&disk).entries() < 100);
+    disk.observe(None);
+    let store = open(&disk);
+    assert!(hashes.iter().all(|hash| store.get(hash).is_ok()));
 }
 
 #[test]
