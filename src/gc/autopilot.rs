@@ -64,7 +64,9 @@ impl Autopilot {
         let mut again_in = None;
         while self.wake.wait(again_in) && self.collector.volume.store().check_writable().is_ok() {
             let started = Instant::now();
-            let outcome = self.run_once();
+            let collected = self.collect(true);
+            let collected_bytes = self.collector.volume.store().live_bytes();
+            let outcome = collected.and_then(|had_pins| self.tidy_up(had_pins));
             let rest =
                 if outcome.is_ok() { REST.max(started.elapsed() * 4) } else { RETRY.max(started.elapsed() * 20) };
             *self.last_error.lock() = outcome.as_ref().err().map(Error::to_string);
@@ -76,14 +78,14 @@ impl Autopilot {
                     Some(RETRY_AFTER_ERROR)
                 }
             };
-            self.rest(rest);
+            self.rest(rest, collected_bytes);
         }
     }
 
-    /// Returns when another run is due even without a commit.
-    fn run_once(&self) -> Result<Option<Duration>> {
+    /// All that follows a collection. Returns when another run is due even without a commit.
+    fn tidy_up(&self, had_pins: bool) -> Result<Option<Duration>> {
         let (volume, policy) = (&self.collector.volume, self.collector.policy());
-        let mut again_in = self.collect(true)?.then_some(RETRY);
+        let mut again_in = had_pins.then_some(RETRY);
         self.compact(policy)?;
         // Otherwise another commit is coming, and with it another run.
         if !volume.has_changes() {
@@ -127,16 +129,16 @@ impl Autopilot {
         Ok(collection.had_pins)
     }
 
-    /// Overwrites make garbage faster than commits come. So the rest ends early once the store has grown by an eighth.
-    fn rest(&self, duration: Duration) {
+    /// Overwrites make garbage faster than commits come. So the rest ends early once the store has grown by an eighth
+    /// since the collection left it at `collected_bytes`, which it may have done during the compaction.
+    fn rest(&self, duration: Duration, collected_bytes: u64) {
         const GROWTH_BYTES_MIN: u64 = 32 << 20;
         let (volume, until) = (&self.collector.volume, Instant::now() + duration);
-        let live_bytes = || volume.store().live_bytes();
-        let limit_bytes = live_bytes() + (live_bytes() / 8).max(GROWTH_BYTES_MIN);
+        let limit_bytes = collected_bytes + (collected_bytes / 8).max(GROWTH_BYTES_MIN);
         let head = volume.head().1.sequence;
         let is_due = || Instant::now() >= until && (!volume.has_changes() || volume.head().1.sequence != head);
         while !is_due() && self.wake.pause(GLANCE) {
-            if live_bytes() > limit_bytes {
+            if volume.store().live_bytes() > limit_bytes {
                 return self.wake.raise();
             }
         }

@@ -121,8 +121,9 @@ impl Mover<'_> {
         let mut sparse: Vec<_> =
             segments.filter(|(id, used)| used.generation != 0 && is_sparse(*id, used.live_bytes)).collect();
         self.progress.begin("compacting", sparse.iter().map(|(_, used)| used.live_bytes).sum());
-        // Lowest first, entries slide down and none is moved twice. On a full disk, what frees the most comes first.
-        if self.store.statistics()?.writable_bytes < STEP_SEGMENTS * segment_bytes {
+        // Lowest first, entries slide down and none is moved twice. What frees the most comes first on a full disk,
+        // and beside a writer, for whom the file keeps its length.
+        if !self.goal.shortens || self.store.statistics()?.writable_bytes < STEP_SEGMENTS * segment_bytes {
             sparse.sort_by_key(|(_, used)| used.live_bytes);
         }
         // The open segment goes before anything is moved into it.
