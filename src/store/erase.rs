@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::disk::BLOCK_BYTES;
+use super::disk::{Advice, BLOCK_BYTES};
 use super::entry::{HEADER_BYTES, Header};
 use super::layout::SegmentId;
 use super::segment::SegmentHeader;
@@ -10,6 +10,11 @@ use super::{Hash, Kind, Record, Store};
 use crate::courtesy::offer_core;
 use crate::error::{Context, Result};
 use crate::sabotage::Safeguard;
+
+/// For how many runs the host is asked to read at once.
+const FETCHED_RUNS: usize = 512;
+/// No more than a host is sure to read ahead on one request.
+const FETCH_BYTES_MAX: u64 = 128 << 10;
 
 /// Dead entries that lie end to end. A segment's header keeps a run within one segment.
 pub struct Run {
@@ -33,7 +38,12 @@ impl Store {
         // A reader may have looked up one of these places before the index let go of it.
         drop(self.places.write());
         let (mut covered, mut written) = (Vec::with_capacity(runs.len()), Ok(()));
-        for run in runs {
+        let mut upcoming = runs.chunks(FETCHED_RUNS);
+        self.fetch_first_blocks(upcoming.next());
+        for (number, run) in runs.iter().enumerate() {
+            if number.is_multiple_of(FETCHED_RUNS) {
+                self.fetch_first_blocks(upcoming.next());
+            }
             offer_core();
             let generation = self.index.read().segment(self.layout.segment_at(run.range.start)).generation;
             if generation != 0 {
@@ -56,6 +66,19 @@ impl Store {
         // Each step is tried whatever became of the others: nothing else remembers this space.
         let released = segments.iter().map(|segment| self.release_segment(*segment)).fold(written, Result::and);
         covered.into_iter().map(|range| self.punch_whole_blocks(range)).fold(released, Result::and)
+    }
+
+    /// A deletion record fills part of a block, which the host must read first. Unasked, it reads one at a time.
+    fn fetch_first_blocks(&self, runs: Option<&[Run]>) {
+        let are_near = |left: &Run, right: &Run| {
+            left.range.start < right.range.start
+                && left.range.start / FETCH_BYTES_MAX == right.range.start / FETCH_BYTES_MAX
+        };
+        for near in runs.unwrap_or_default().chunk_by(are_near) {
+            let (first, last) = (near[0].range.start, near[near.len() - 1].range.start);
+            self.data.advise(first, last - first + 2 * HEADER_BYTES as u64, Advice::Fetch);
+            offer_core();
+        }
     }
 
     pub(super) fn punch_whole_blocks(&self, range: Range<u64>) -> Result<()> {
