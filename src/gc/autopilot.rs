@@ -65,7 +65,7 @@ impl Autopilot {
         while self.wake.wait(again_in) && self.collector.volume.store().check_writable().is_ok() {
             let started = Instant::now();
             let collected = self.collect(true);
-            let collected_bytes = self.collector.volume.store().live_bytes();
+            let mut collected_bytes = self.collector.volume.store().live_bytes();
             let outcome = collected.and_then(|had_pins| self.tidy_up(had_pins));
             let rest =
                 if outcome.is_ok() { REST.max(started.elapsed() * 4) } else { RETRY.max(started.elapsed() * 20) };
@@ -75,6 +75,8 @@ impl Autopilot {
                 Err(Error::Cancelled) => return,
                 Err(error) => {
                     tracing::error!("automatic collection failed: {error}");
+                    // Growth so far must not bring the same failure back at once.
+                    collected_bytes = self.collector.volume.store().live_bytes();
                     Some(RETRY_AFTER_ERROR)
                 }
             };
