@@ -146,12 +146,8 @@ fn entries_that_a_rebuild_could_not_read_come_back_once_the_disk_can() {
     let (expected, mut fetched) = (contents(&tree(&volume, "main")).unwrap(), 0);
     for block in disk.contents().0.written_blocks().into_iter().filter(|block| *block >= 18 * 4096) {
         let disk = killed(&disk, false);
-        disk.observe(Some(Arc::new(move |_, event| {
-            // Two blocks in a row are both copies of a node.
-            let touches = event.offset < block + 2 * 4096 && block < event.offset + event.len;
-            let fails = event.on_data_file && event.operation == Operation::Read && touches;
-            if fails { Err(Errno::EIO.into()) } else { Ok(()) }
-        })));
+        // Two blocks in a row are both copies of a node.
+        disk.fail_reads_across(block..block + 2 * 4096);
         let store = Store::open(Arc::new(disk.clone()), StoreOptions::default(), &Progress::default()).unwrap();
         disk.observe(None);
         replace_lost_commit(&store, &Progress::default()).unwrap();
@@ -177,11 +173,7 @@ fn fault_across_the_start_of_a_segment_costs_only_the_file_that_lay_there() {
     let expected = contents(&tree(&volume, "main")).unwrap();
     let start = (0..).step_by(4096).skip(32).find(|offset| volume.store().segment_at(*offset).0 == 1).unwrap();
     let disk = killed(&disk, false);
-    disk.observe(Some(Arc::new(move |_, event| {
-        let touches = event.offset < start + 3 * 4096 && start < event.offset + event.len;
-        let fails = event.on_data_file && event.operation == Operation::Read && touches;
-        if fails { Err(Errno::EIO.into()) } else { Ok(()) }
-    })));
+    disk.fail_reads_across(start..start + 3 * 4096);
     let options = StoreOptions { salvage: true, ..StoreOptions::default() };
     drop(Store::open(Arc::new(disk.clone()), options, &Progress::default()).unwrap());
     let volume = open(&disk);

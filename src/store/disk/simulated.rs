@@ -170,6 +170,13 @@ pub struct Event {
     pub len: u64,
 }
 
+impl Event {
+    /// Whether it concerns any of these bytes of the data file.
+    pub fn touches(&self, range: &std::ops::Range<u64>) -> bool {
+        self.on_data_file && self.offset < range.end && range.start < self.offset + self.len
+    }
+}
+
 /// Runs before each operation, with no lock of the disk held. An error fails the operation, a write
 /// when half of it is done.
 pub type Observer = Arc<dyn Fn(&SimulatedDisk, Event) -> io::Result<()> + Send + Sync>;
@@ -241,6 +248,14 @@ impl SimulatedDisk {
 
     pub fn observe(&self, observer: Option<Observer>) {
         self.0.lock().observer = observer;
+    }
+
+    /// Reads of the data file that touch `range` fail, until another observer is set.
+    pub fn fail_reads_across(&self, range: std::ops::Range<u64>) {
+        self.observe(Some(Arc::new(move |_, event| {
+            let fails = event.operation == Operation::Read && event.touches(&range);
+            if fails { Err(std::io::Error::from_raw_os_error(libc::EIO)) } else { Ok(()) }
+        })));
     }
 
     /// Limits what the data file and the index may take together.

@@ -12,7 +12,7 @@ fn make_unreadable(disk: &SimulatedDisk, offset: u64) {
     let block = offset / 4096 * 4096..offset / 4096 * 4096 + 4096;
     disk.observe(Some(Arc::new(move |_, event| {
         let (start, end) = (event.offset, event.offset + event.len);
-        let touches = event.on_data_file && start < block.end && block.start < end;
+        let touches = event.touches(&block);
         let is_partial = block.start < start || end < block.end;
         match event.operation {
             Operation::Read if touches => Err(std::io::Error::from_raw_os_error(libc::EIO)),
@@ -121,15 +121,6 @@ fn segment_without_headers_is_not_taken_for_its_earlier_life() {
     assert_eq!(store.get(&only).unwrap(), content(100));
 }
 
-/// Reads that touch `range` fail.
-fn fail_reads_across(disk: &SimulatedDisk, range: std::ops::Range<u64>) {
-    disk.observe(Some(Arc::new(move |_, event| {
-        let touches = event.on_data_file && event.offset < range.end && range.start < event.offset + event.len;
-        let fails = touches && event.operation == disk::simulated::Operation::Read;
-        if fails { Err(std::io::Error::from_raw_os_error(libc::EIO)) } else { Ok(()) }
-    })));
-}
-
 #[test]
 fn segment_that_may_be_free_or_not_is_given_up_only_on_request() {
     let disk = new_disk();
@@ -138,7 +129,7 @@ fn segment_that_may_be_free_or_not_is_given_up_only_on_request() {
     keep_only(&store, &[hashes[0], hashes[99]]);
     disk::Disk::data(&disk).punch(start, store.layout.segment_bytes).unwrap();
     disk.remove_index();
-    fail_reads_across(&disk, start + 4096..start + 3 * 4096);
+    disk.fail_reads_across(start + 4096..start + 3 * 4096);
     assert!(try_open(&disk, false).err().unwrap().hint().unwrap().contains("repair"));
     assert_eq!(try_open(&disk, true).unwrap().get(&hashes[99]).unwrap(), content(99));
 }
@@ -151,7 +142,7 @@ fn segment_that_cannot_be_read_at_all_is_given_up_only_on_request() {
     store.close(&[]).unwrap();
     for from in [start, start + 2 * 4096] {
         let disk = SimulatedDisk::holding(disk.contents().0, None);
-        fail_reads_across(&disk, from..start + store.layout.segment_bytes);
+        disk.fail_reads_across(from..start + store.layout.segment_bytes);
         let dry_run = StoreOptions { salvage: true, writable: false, ..StoreOptions::default() };
         Store::open(Arc::new(disk.clone()), dry_run, &Progress::default()).unwrap();
         assert!(try_open(&disk, false).err().unwrap().hint().unwrap().contains("repair"));
@@ -169,7 +160,7 @@ fn dry_run_that_catches_up_a_long_way_leaves_the_index_as_it_was() {
     let (hashes, start) = (fill(&store, 1..100), store.layout.start_of(SegmentId(1)));
     for from in [start, start + 2 * 4096] {
         let disk = SimulatedDisk::holding(disk.contents().0, stale_index.clone());
-        fail_reads_across(&disk, from..start + store.layout.segment_bytes);
+        disk.fail_reads_across(from..start + store.layout.segment_bytes);
         let dry_run = StoreOptions { salvage: true, writable: false, checkpoint_records: 2, ..StoreOptions::default() };
         assert!(Store::open(Arc::new(disk.clone()), dry_run, &Progress::default()).unwrap().entries() < 100);
         assert_eq!(disk.contents().1.unwrap().fingerprint(), stale_index.as_ref().unwrap().fingerprint());
@@ -209,7 +200,7 @@ fn segment_that_a_salvage_could_not_reach_is_back_at_the_next_open() {
     for takes_writes in [false, true] {
         let (disk, hashes, range) = without_index();
         disk.observe(Some(Arc::new(move |_, event| {
-            let touches = event.on_data_file && event.offset < range.end && range.start < event.offset + event.len;
+            let touches = event.touches(&range);
             let fails = event.operation == Operation::Read || (event.operation == Operation::Write && !takes_writes);
             if touches && fails { Err(std::io::Error::from_raw_os_error(libc::EIO)) } else { Ok(()) }
         })));
@@ -230,7 +221,7 @@ fn segment_that_comes_back_after_a_salvage_has_begun_is_searched() {
         if !has_headers {
             disk = damaged_at(&damaged_at(&disk, range.start, false), range.start + 4096, false);
         }
-        fail_reads_across(&disk, range);
+        disk.fail_reads_across(range);
         let (store, progress) = (try_open(&disk, true).unwrap(), Progress::default());
         let missing: Vec<&Hash> = hashes.iter().filter(|hash| store.find(hash).is_none()).collect();
         assert!(!missing.is_empty());
@@ -249,7 +240,7 @@ fn segment_that_comes_back_after_a_salvage_has_begun_is_searched() {
 #[test]
 fn fault_across_both_headers_and_the_first_entry_costs_a_salvage_only_that_entry() {
     let (disk, hashes, range) = without_index();
-    fail_reads_across(&disk, range.start..range.start + 3 * 4096);
+    disk.fail_reads_across(range.start..range.start + 3 * 4096);
     let store = try_open(&disk, true).unwrap();
     let found = Unindexed::seek(&store, &Progress::default()).unwrap();
     let is_lost = |hash: &&Hash| store.get(hash).is_err() && found.get(hash).unwrap().is_none();
@@ -270,7 +261,7 @@ fn salvage_does_not_take_a_segment_that_is_out_of_reach_for_its_earlier_life() {
         store.begin_maintenance().leave_open_segment().unwrap();
         fill(&store, 101..102);
         disk.remove_index();
-        fail_reads_across(&disk, store.layout.start_of(segment)..store.find(&only).unwrap().1.place.end());
+        disk.fail_reads_across(store.layout.start_of(segment)..store.find(&only).unwrap().1.place.end());
         let store = try_open(&disk, true).unwrap();
         store.begin_maintenance().reindex(&Progress::default()).unwrap();
         store.begin_maintenance().check_structure(true).unwrap();
@@ -282,9 +273,9 @@ fn salvage_does_not_take_a_segment_that_is_out_of_reach_for_its_earlier_life() {
 #[test]
 fn segment_of_which_only_the_headers_come_back_stops_no_open() {
     let (disk, hashes, range) = without_index();
-    fail_reads_across(&disk, range.clone());
+    disk.fail_reads_across(range.clone());
     try_open(&disk, true).unwrap();
-    fail_reads_across(&disk, range.start + 2 * 4096..range.end);
+    disk.fail_reads_across(range.start + 2 * 4096..range.end);
     assert!(open(&disk).entries() < 100);
     disk.observe(None);
     let store = open(&disk);
@@ -323,7 +314,7 @@ fn with_freed_segment() -> (SimulatedDisk, u64, Hash) {
 #[test]
 fn free_segment_that_a_rebuild_puts_to_use_again_stays_in_use() {
     let (disk, start, _) = with_freed_segment();
-    fail_reads_across(&disk, start..start + 2 * 4096);
+    disk.fail_reads_across(start..start + 2 * 4096);
     let entries = open(&disk).entries();
     assert!(entries > 2);
     assert_eq!(open(&SimulatedDisk::holding(disk.contents().0, None)).entries(), entries);
@@ -423,7 +414,7 @@ fn holes_among_unvouched_writes_need_no_space_at_the_next_open() {
 fn free_segment_with_a_header_block_that_takes_no_read_or_write_stops_no_rebuild() {
     let (disk, start, last) = with_freed_segment();
     disk.observe(Some(Arc::new(move |_, event| {
-        let touches = event.on_data_file && event.offset < start + 4096 && start < event.offset + event.len;
+        let touches = event.touches(&(start..start + 4096));
         let fails = touches && event.operation != disk::simulated::Operation::Allocate;
         if fails { Err(std::io::Error::from_raw_os_error(libc::EIO)) } else { Ok(()) }
     })));
